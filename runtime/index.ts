@@ -5,6 +5,7 @@ import type { AnyPlugin } from "../actors/plugin/tool-types.ts";
 import type { Logos, TypedLogos } from "./api/types.ts";
 import type { Config } from "./config/schema.ts";
 
+export { currentSession } from "../actors/harness/agent/current-session.ts";
 export { agentLoop } from "../actors/harness/agent/default-agent.ts";
 export { type Agent, type AgentEvent, defineAgent } from "../actors/harness/agent/definition.ts";
 export { map } from "../actors/harness/agent/map.ts";

@@ -16,6 +16,7 @@ import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import type { CompiledAgent } from "./agent/compile.ts";
+import type { ApprovalSettings } from "./guards/tool-gate.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import type { StepRunners } from "./interpreter/chart-recorder.ts";
 import { Interpreter } from "./interpreter/interpreter.ts";
@@ -31,6 +32,8 @@ import { ModelStep } from "./steps/model-step.ts";
 import { SubAgentMessages } from "./steps/sub-agent-messages.ts";
 import { SubAgentStep } from "./steps/sub-agent-step.ts";
 import { ToolStep } from "./steps/tool-step.ts";
+import { ActiveAgent } from "./team/active-agent.ts";
+import type { NamedAgents } from "./team/named-agents.ts";
 import type { ToolSearchSetting } from "./tool-search/offer.ts";
 import { Turns } from "./turns.ts";
 import { UndoExecutor } from "./undo/executor.ts";
@@ -43,6 +46,8 @@ export interface HarnessSettings {
   limits: SessionLimits;
   windows: Record<string, ContextWindow[]>;
   toolSearch: ToolSearchSetting;
+  agents?: NamedAgents;
+  approvals?: ApprovalSettings;
   onFailpoint: FailpointHook;
 }
 
@@ -123,9 +128,7 @@ export class Harness {
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
     const onProgress = (call: string, data: Json): void =>
       this.#clientCalls.sendProgress(call, data);
-    const tools = new ToolStep({ ...deps, callTimeoutMs, onFailpoint, linger, onProgress });
-    const closeDanglingToolCalls = (batch: SessionBatch): void =>
-      tools.closeDanglingToolCalls(batch);
+    const activeAgent = new ActiveAgent(writer.state, options);
     const messages = new SubAgentMessages({
       ...deps,
       linger,
@@ -134,15 +137,30 @@ export class Harness {
     this.#subAgents = new SubAgentStep({
       ...deps,
       limits,
+      activeAgent,
       agents: agent.agents,
       collect: (call) => messages.collect(call),
       onStopped: (...stopped) => this.#interpreter.noteStopped(...stopped),
     });
+    const tools = new ToolStep({
+      ...deps,
+      callTimeoutMs,
+      approvals: options.approvals,
+      activeAgent,
+      machine: agent.machine,
+      subAgents: this.#subAgents,
+      onFailpoint,
+      linger,
+      onProgress,
+    });
+    const closeDanglingToolCalls = (batch: SessionBatch): void =>
+      tools.closeDanglingToolCalls(batch);
     const undoDeps = { ...deps, callTimeoutMs };
     const runners: StepRunners = {
       "model.request": new ModelStep({
         ...deps,
         ...options,
+        activeAgent,
         schemas: agent.schemas,
         closeDanglingToolCalls,
       }),
@@ -154,6 +172,7 @@ export class Harness {
     const { parent } = writer.state;
     this.#interpreter = new Interpreter({
       agent: parent ? { ...agent, subAgent: { input: parent.input } } : agent,
+      activeAgent,
       writer,
       runners,
       sendMessage: (...message) => messages.send(...message),
@@ -166,7 +185,7 @@ export class Harness {
     writer.beforeCommit.listen((batch) => this.#turns.isActive && messages.catchUp(batch));
     this.#clientCalls = new McpClientCalls(writer, this.#turns, deps.transcript);
     const createExecutor = (to: number): UndoExecutor => new UndoExecutor(undoDeps, { after: to });
-    this.#undos = new UndoRequests(writer, createExecutor, (batch) => this.#turns.cancelAll(batch));
+    this.#undos = new UndoRequests({ ...deps, turns: this.#turns, createExecutor });
     const [turns, idle] = [this.#turns, this.#idle];
     const resume = (): void =>
       void idle.busyDuring(this.#resume()).catch((error) => this.stop(error));
@@ -174,6 +193,7 @@ export class Harness {
     this.#handler = new RequestHandler({
       ...deps,
       agent,
+      activeAgent,
       turns,
       messages,
       slot: this.#slot,

@@ -3,6 +3,7 @@
 
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus, OnProgress, Request } from "../../protocol/bus/bus.ts";
+import type { Caller } from "../../protocol/calls/caller.ts";
 import { LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
@@ -11,8 +12,9 @@ import { isInPhase, phaseOf } from "../../store/session/phase.ts";
 import { requestIdOf } from "../../store/session/requests/keys.ts";
 import { recallRequest } from "../../store/session/requests/recall.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
+import { compileSchema } from "../input-schema/compile.ts";
 import type { CompiledAgent } from "./agent/compile.ts";
-import { parseOutsideEvent } from "./agent/events.ts";
+import { checkPrompt } from "./guards/prompt-hooks.ts";
 import type { McpClientCalls } from "./mcp-client-calls.ts";
 import {
   blockedReason,
@@ -25,13 +27,13 @@ import {
 import type { RunningSlot } from "./running-slot.ts";
 import type { SessionWriter } from "./session-writer.ts";
 import type { SubAgentMessages } from "./steps/sub-agent-messages.ts";
+import type { ActiveAgent } from "./team/active-agent.ts";
 import {
+  addVerdict,
   assertSameRequest,
-  digestOfRequest,
-  eventIn,
   isRecorded,
-  promptOf,
   type TurnInput,
+  turnInputOf,
 } from "./turn-input.ts";
 import type { Turns } from "./turns.ts";
 import type { UndoRequests } from "./undo/requests.ts";
@@ -39,6 +41,8 @@ import type { UndoRequests } from "./undo/requests.ts";
 interface RequestHandlerDeps {
   writer: SessionWriter;
   bus: Bus;
+  caller: Caller;
+  activeAgent: ActiveAgent;
   transcript: Transcript;
   agent: CompiledAgent;
   turns: Turns;
@@ -54,6 +58,8 @@ type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
 export class RequestHandler {
   readonly #writer: SessionWriter;
   readonly #bus: Bus;
+  readonly #caller: Caller;
+  readonly #activeAgent: ActiveAgent;
   readonly #transcript: Transcript;
   readonly #agent: CompiledAgent;
   readonly #turns: Turns;
@@ -64,10 +70,14 @@ export class RequestHandler {
   readonly #isDrilled: boolean;
   /** Requests are recalled one at a time, so that they are handled in the order of their arrival. */
   readonly #recalls = new SerialQueue();
+  /** Prompts and events keep that order while hooks judge them. A cancel does not wait here. */
+  readonly #checks = new SerialQueue();
 
   constructor(deps: RequestHandlerDeps) {
     this.#writer = deps.writer;
     this.#bus = deps.bus;
+    this.#caller = deps.caller;
+    this.#activeAgent = deps.activeAgent;
     this.#transcript = deps.transcript;
     this.#agent = deps.agent;
     this.#turns = deps.turns;
@@ -96,15 +106,7 @@ export class RequestHandler {
       const options = { origin: args.origin, untilCommitted };
       const input = await this.#recalls.run(async () => {
         for (const each of requests) await recallRequest(this.#transcript, state, each, options);
-        const given = eventIn(args);
-        if (!given) return undefined;
-        const digest = key === undefined ? undefined : digestOfRequest(given);
-        assertSameRequest(state, id, digest);
-        // A request that was recorded has been checked, perhaps by an earlier version of the agent.
-        const event = isRecorded(state, id)
-          ? given
-          : await parseOutsideEvent(this.#agent.events, given);
-        return { event, prompt: promptOf(event, digest), digest };
+        return turnInputOf(args, id, state, this.#agent.events);
       });
       return this.#dispatch(id, args, input, signal, reportProgress);
     });
@@ -131,11 +133,12 @@ export class RequestHandler {
     if (args.op === "collect") return this.#collect(args.call);
     await this.#waitForRoutingTable(args.heard ?? {}, signal);
     if (args.op === "undo") return this.#undos.answer(id, args);
-    const prompt = input?.prompt;
+    if (input && this.#caller.catalog.hooks("beforePrompt").length > 0)
+      await this.#checks.run(() => this.#applyHooks(id, input, signal));
     const submits = args.op === "prompt" && args.submit;
     const beginsTurn = args.op === "prompt" || args.op === "send";
     if (!this.#slot.isAdmitted)
-      await this.#slot.waitFor({ id, prompt, beginsTurn, submits }, signal);
+      await this.#slot.waitFor({ id, input, beginsTurn, submits }, signal);
     assertSameRequest(this.#writer.state, id, input?.digest);
     if (submits && !this.#slot.isAdmitted) return { result: null };
     // The request was cancelled while it waited, or had been answered before it was sent again.
@@ -159,6 +162,12 @@ export class RequestHandler {
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 
+  async #applyHooks(id: string, input: TurnInput, signal: AbortSignal): Promise<void> {
+    if (!input.prompt || isRecorded(this.#writer.state, id)) return;
+    const deps = { writer: this.#writer, caller: this.#caller, activeAgent: this.#activeAgent };
+    Object.assign(input, await checkPrompt(deps, input.prompt, signal));
+  }
+
   /** Waits for the table that the request's sender had, so that the turn sees a tool just mounted. */
   async #waitForRoutingTable(
     version: Partial<RegistryVersion>,
@@ -174,15 +183,13 @@ export class RequestHandler {
    * Commits a prompt or an event, and throws if the session refuses it. Returns true if the session
    * was already working on another request.
    */
-  async #commitRequest(
-    id: string,
-    { event, prompt, digest }: TurnInput,
-    signal: AbortSignal,
-  ): Promise<boolean> {
+  async #commitRequest(id: string, input: TurnInput, signal: AbortSignal): Promise<boolean> {
+    const { event, prompt, digest } = input;
     let wasBusy = false;
     const refusal = await this.#writer.commit((batch) => {
       wasBusy = this.#turns.isBusy && !this.#writer.state.turnOf(id);
       if (signal.aborted) return undefined;
+      addVerdict(input, batch);
       return prompt
         ? this.#turns.prompt(id, prompt, batch)
         : this.#turns.send(id, event, batch, { digest });
@@ -246,10 +253,11 @@ export class RequestHandler {
 
   async #decide(
     request: string,
-    { calls, approved, reason, follow }: Op<"decide">,
+    { calls, approved, reason, by, args, follow }: Op<"decide">,
     signal: AbortSignal,
   ): Promise<Outcome> {
-    const decision = { approved: approved === true, reason: reason && messageOf(reason) };
+    const decision = { approved: approved === true, reason: reason && messageOf(reason), by, args };
+    if (args) await this.#assertFit(calls, args);
     const refusal = await this.#writer.commit((batch) =>
       signal.aborted ? undefined : this.#turns.decide(request, calls, decision, batch),
     );
@@ -258,6 +266,23 @@ export class RequestHandler {
     return follow === false || calls.length === 0
       ? { result: null }
       : this.#waitForOutcome(request, signal);
+  }
+
+  /** Arguments that the tool would refuse are refused now, so that the approver can try again. */
+  async #assertFit(calls: string[], args: Json): Promise<void> {
+    for (const { call, name } of this.#writer.state.calls.awaitingDecision) {
+      const input =
+        calls.includes(call) &&
+        this.#caller.catalog.tools().find((tool) => tool.name === name)?.input;
+      const wrong = (found: string): LogosError =>
+        new LogosError(
+          "invalid_arguments",
+          `Wrong arguments for ${name}, so nothing was decided: ${found}`,
+        );
+      // A schema that Logos cannot compile is left to the tool's own provider.
+      const schema = input && (await compileSchema(input, wrong).catch(() => undefined));
+      if (schema) await schema.parse(structuredClone(args));
+    }
   }
 
   async #cancel(id: string, args: CancelRequest): Promise<Outcome> {

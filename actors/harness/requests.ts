@@ -2,7 +2,8 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { RegistryVersion } from "../../protocol/messages.ts";
 import type { ActorPath, ChartEvent } from "../../store/chart/persisted-chart.ts";
-import type { Decision, ModelReply } from "../../store/session/entries.ts";
+import type { Decision, ModelReply, RewindTerms } from "../../store/session/entries.ts";
+import type { PromptFile } from "../../store/session/files.ts";
 import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
@@ -11,7 +12,7 @@ import type { Usage } from "../../store/session/usage.ts";
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
   /** With `submit`, this resolves once the prompt is recorded. */
-  | { op: "prompt"; text: string; key?: string; submit?: true }
+  | { op: "prompt"; text: string; files?: PromptFile[]; key?: string; steer?: true; submit?: true }
   /** If the session is busy and `follow` is not set, this resolves once the event is recorded. */
   | { op: "send"; event: ChartEvent; key?: string; follow?: boolean }
   /** A tool call by an MCP client, which resolves to the tool's own outcome. */
@@ -40,7 +41,7 @@ export type RequestTarget = {
 };
 
 /** `plan` is the digest of a dry run. The undo is refused if it would take back other calls. */
-export type UndoRequest = { to: number; dryRun: boolean; plan?: string };
+export type UndoRequest = { to: number; dryRun: boolean; plan?: string; rewind?: RewindTerms };
 
 export type CancelRequest = {
   /** If set, only this request is cancelled: its turn if it has begun, or else its queued prompt. */

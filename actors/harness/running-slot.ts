@@ -1,11 +1,10 @@
 // A harness's side of `limits.runningSessions`. Until the supervisor admits the session, its prompts are
 // recorded and its requests wait. `Harness` owns the `RunningSlot`, and `RequestHandler` waits for it.
 
-import type { Prompt } from "../../store/session/entries.ts";
 import { hasWorkAhead } from "../../store/session/phase.ts";
 import type { IdleTimer } from "./idle-timer.ts";
 import type { SessionWriter } from "./session-writer.ts";
-import { isRecorded } from "./turn-input.ts";
+import { addVerdict, isRecorded, type TurnInput } from "./turn-input.ts";
 import type { Turns } from "./turns.ts";
 
 interface RunningSlotDeps {
@@ -19,7 +18,7 @@ interface RunningSlotDeps {
 /** A request that `submits` waits only until it is recorded. */
 type WaitingRequest = {
   id: string;
-  prompt: Prompt | undefined;
+  input: TurnInput | undefined;
   beginsTurn: boolean;
   submits?: boolean;
 };
@@ -64,14 +63,16 @@ export class RunningSlot {
    * it outlives its sender, unless that would put it ahead of an earlier request which is not recorded.
    */
   async waitFor(request: WaitingRequest, signal: AbortSignal): Promise<void> {
-    const { id, prompt, beginsTurn, submits } = request;
+    const { id, input, beginsTurn, submits } = request;
     const { writer, turns } = this.#deps;
     const isAnswered = (): boolean =>
       submits ? isRecorded(writer.state, id) : beginsTurn && !!writer.state.turnOf(id)?.ended;
-    const toRecord = this.#unrecorded.size === 0 ? prompt : undefined;
-    if (toRecord) {
+    const toRecord = this.#unrecorded.size === 0 ? input?.prompt : undefined;
+    if (input && toRecord) {
       await writer.commit((batch) => {
-        if (signal.aborted || this.isAdmitted || !turns.queue(id, toRecord, batch)) return;
+        if (signal.aborted || this.isAdmitted) return;
+        addVerdict(input, batch);
+        if (!turns.queue(id, toRecord, batch)) return;
         this.#resumesOnceAdmitted = true;
         batch.afterCommit(() => this.#stayUntilAdmitted());
       });

@@ -16,6 +16,7 @@ import { summaryOf } from "../../store/session/summary.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
+import { inSession } from "./agent/current-session.ts";
 import { RecentEntries } from "./recent-entries.ts";
 
 /** Entries that will be committed together. The state applies each as soon as it is added. */
@@ -93,11 +94,13 @@ export class SessionWriter {
           return entry;
         },
         nextCallId: () => mintCallId(state.id, state.position + 1),
-        afterCommit: (action) => entries.afterCommit(action),
+        afterCommit: (action) => entries.afterCommit(() => inSession(state, action)),
       };
-      const built = build(batch);
-      this.beforeCommit.fire(batch);
-      return built;
+      return inSession(state, () => {
+        const built = build(batch);
+        this.beforeCommit.fire(batch);
+        return built;
+      });
     });
   }
 
@@ -181,6 +184,9 @@ export class SessionWriter {
 
   /** Whether a follower should hear of a commit at once: it has streamed text, or no call is running. */
   #isAwaited(entries: Entry[]): boolean {
-    return !this.state.calls.hasRunningCall || entries.at(-1)?.type === "model.text";
+    return (
+      !this.state.calls.hasRunningCall ||
+      /^(model\.(text|reasoning)|tool\.progress)$/.test(entries.at(-1)?.type ?? "")
+    );
   }
 }

@@ -1,19 +1,52 @@
 // Reads the prompt or the event that a request carries, for `RequestHandler`.
+
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import { digestOf } from "../../store/session/context.ts";
-import type { Keyed, Prompt } from "../../store/session/entries.ts";
+import type { Keyed, Prompt, VerdictEntry } from "../../store/session/entries.ts";
+import { infoOfFile } from "../../store/session/files.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { checkEvent } from "../chart/effects.ts";
+import { type CompiledEvents, parseOutsideEvent } from "./agent/events.ts";
 import type { SessionArgs } from "./requests.ts";
+import type { SessionBatch } from "./session-writer.ts";
 
-/** `prompt` is set if the event is one. */
-export type TurnInput = { event: ChartEvent; prompt: Prompt | undefined } & Keyed;
+/** `prompt` is set if the event is one. `verdict` is that of the hooks, until it is recorded. */
+export type TurnInput = {
+  event: ChartEvent;
+  prompt: Prompt | undefined;
+  verdict?: VerdictEntry;
+} & Keyed;
+
+/** Reads and checks what a request carries. `events` are those that the agent declares. */
+export async function turnInputOf(
+  args: SessionArgs,
+  request: string,
+  state: SessionState,
+  events: CompiledEvents | undefined,
+): Promise<TurnInput | undefined> {
+  const given = eventIn(args);
+  if (!given) return undefined;
+  const { files, steer } = args.op === "prompt" ? args : {};
+  const hasKey = "key" in args && args.key !== undefined;
+  const digest = hasKey ? digestOfRequest([given, files?.map(infoOfFile)]) : undefined;
+  assertSameRequest(state, request, digest);
+  // A request that was recorded has been checked, perhaps by an earlier version of the agent.
+  const event = isRecorded(state, request) ? given : await parseOutsideEvent(events, given);
+  const prompt = promptOf(event);
+  return { event, digest, prompt: prompt && { ...prompt, files, steer, digest } };
+}
+
+/** Adds the verdict on a prompt, once, just before that prompt is first recorded. */
+export function addVerdict(input: TurnInput, batch: SessionBatch): void {
+  if (input.verdict) batch.add(input.verdict);
+  input.verdict = undefined;
+}
 
 /** Returns the prompt or the event that a request carries, if any. Throws if it is malformed. */
-export function eventIn(args: SessionArgs): ChartEvent | undefined {
+function eventIn(args: SessionArgs): ChartEvent | undefined {
   if (args.op === "prompt" && typeof args.text === "string")
     return { type: "prompt", text: args.text };
   if (args.op !== "send") return undefined;
@@ -23,9 +56,9 @@ export function eventIn(args: SessionArgs): ChartEvent | undefined {
   return event;
 }
 
-export function promptOf({ type, text, ...rest }: ChartEvent, digest?: string): Prompt | undefined {
+function promptOf({ type, text, ...rest }: ChartEvent): Prompt | undefined {
   if (type !== "prompt") return undefined;
-  return { text: text as string, fields: Object.keys(rest).length > 0 ? rest : undefined, digest };
+  return { text: text as string, fields: Object.keys(rest).length > 0 ? rest : undefined };
 }
 
 export function isRecorded(state: SessionState, request: string): boolean {
@@ -33,7 +66,7 @@ export function isRecorded(state: SessionState, request: string): boolean {
 }
 
 /** The order of an object's keys does not count, since a client that retries may build it anew. */
-export function digestOfRequest(body: unknown): string {
+function digestOfRequest(body: unknown): string {
   const sorted = (_: string, value: unknown): unknown =>
     isObject(value)
       ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))

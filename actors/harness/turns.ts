@@ -8,15 +8,18 @@ import {
   type ActorPath,
   type ChartEvent,
   migrationEventType,
+  type PersistedRootChart,
   positionsOfRunningSteps,
   timersIn,
 } from "../../store/chart/persisted-chart.ts";
 import { type Decision, type Keyed, type Prompt, promptIn } from "../../store/session/entries.ts";
+import { infoOfFile } from "../../store/session/files.ts";
 import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
 import { isDisposable, migrateAgent } from "./agent/migrate.ts";
+import { recordDecision, withdrawDeferred } from "./guards/decisions.ts";
 import { unfinishedCleanup } from "./interpreter/cleanup.ts";
 import { deliverDeferred } from "./interpreter/idle-state.ts";
 import type { Interpreter } from "./interpreter/interpreter.ts";
@@ -24,6 +27,7 @@ import { blockedReason, type CancelRequest } from "./requests.ts";
 import type { SessionBatch, SessionWriter } from "./session-writer.ts";
 
 const maxQueuedPrompts = 1000;
+const maxQueuedFileBytes = 64 * 1024 * 1024;
 
 interface TurnsOptions {
   maxColdSwitches: number;
@@ -83,9 +87,8 @@ export class Turns {
     if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("prompt");
     if (isInPhase(state, "idle")) return this.#begin(request, prompt, batch);
-    if (state.queue.size >= maxQueuedPrompts) {
-      return { code: "too_large", message: `${maxQueuedPrompts} prompts are already queued.` };
-    }
+    const message = this.#whyQueueIsFull(prompt);
+    if (message) return { code: "too_large", message };
     batch.add({ type: "prompt.queued", request, ...prompt });
     return undefined;
   }
@@ -97,7 +100,7 @@ export class Turns {
   queue(request: string, prompt: Prompt, batch: SessionBatch): boolean {
     const { state } = this.#writer;
     if (state.queue.has(request)) return true;
-    const mayQueue = state.queue.size < maxQueuedPrompts && !isInPhase(state, "held", "undoing");
+    const mayQueue = !this.#whyQueueIsFull(prompt) && !isInPhase(state, "held", "undoing");
     if (!mayQueue || state.turnOf(request)) return false;
     // Nothing but a request wakes a dormant session, so its prompt would not be resumed after a kill.
     if (isInPhase(state, "dormant")) batch.add({ type: "resumed" });
@@ -149,12 +152,15 @@ export class Turns {
   ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
-    if (state.turnOf(request)) return undefined;
+    if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("decision");
-    if (calls.some((call) => state.calls.approvals.get(call) !== null))
-      return { code: "conflict", message: "That call was decided or cancelled in the meantime." };
-    for (const call of new Set(calls))
-      batch.add({ type: "approval.decision", call, request, ...decision });
+    const awaiting = new Set(state.calls.awaitingDecision.map(({ call }) => call));
+    if (calls.some((call) => !awaiting.has(call)))
+      return {
+        code: "conflict",
+        message: "That call was decided or cancelled in the meantime, or its time ran out.",
+      };
+    recordDecision(state, request, [...new Set(calls)], decision, batch);
     return undefined;
   }
 
@@ -173,6 +179,7 @@ export class Turns {
     let withdrew: string[] = [];
     let found = true;
     if (turn && (request === undefined || state.turnOf(request) === turn)) {
+      withdrawDeferred(state, turn.seq, batch);
       this.#cancelTurn(id, turn, batch, forced);
     } else if (request !== undefined) {
       withdrew = [request].filter(isUnseen);
@@ -193,8 +200,11 @@ export class Turns {
     return found;
   }
 
-  /** Aborts the turn, and drops the queue and the timers. Returns whether there was any of these. */
-  cancelAll(batch: SessionBatch): boolean {
+  /**
+   * Aborts the turn, and drops the queue, the timers, and the calls after position `after` that wait in
+   * the background. Returns whether there was any of these.
+   */
+  cancelAll(batch: SessionBatch, after = 0): boolean {
     const { state } = this.#writer;
     const hadQueue = this.#dropQueued([...state.queue.keys()], batch);
     const mustAbort = !this.#migrateOrHold(batch) || state.openTurn !== undefined;
@@ -202,7 +212,13 @@ export class Turns {
     const hadTimers = this.#interpreter.dropTimers(batch);
     // A timer may have been the only way out of the chart's state, so the chart is reset.
     if (hadTimers) this.#interpreter.resetToInitialState(batch);
-    return hadQueue || mustAbort || hadTimers;
+    return withdrawDeferred(state, after, batch) || hadQueue || mustAbort || hadTimers;
+  }
+
+  /** Puts the chart back as it was before the turns that a rewind has dropped. */
+  restoreChart(earlier: PersistedRootChart | null, batch: SessionBatch): void {
+    this.#interpreter.restore(earlier, batch);
+    this.#migrateOrHold(batch);
   }
 
   /** Aborts a turn whose chart accepted the cancel `id`, and then came to wait instead of ending. */
@@ -241,6 +257,7 @@ export class Turns {
       return this.#interpreter.resetToInitialState(batch) || hadWork;
     }
     this.#dropQueued([...state.queue.keys()], batch);
+    withdrawDeferred(state, 0, batch);
     batch.add({ type: "event", request: batch.nextCallId(), event: { type: "logos.cancel" } });
     this.#cancelTurn(id, state.openTurn as Turn, batch, false);
     return true;
@@ -313,9 +330,25 @@ export class Turns {
   }
 
   #begin(request: string, prompt: Prompt, batch: SessionBatch): Failure | undefined {
-    const { text, fields } = prompt;
+    const { text, fields, files } = prompt;
     const record = (): unknown => batch.add({ type: "prompt", request, ...promptIn(prompt) });
-    return this.#interpreter.send({ ...fields, type: "prompt", text }, batch, record);
+    return this.#interpreter.send(
+      { ...fields, type: "prompt", text, ...(files && { files: files.map(infoOfFile) }) },
+      batch,
+      record,
+    );
+  }
+
+  #whyQueueIsFull(prompt: Prompt): string | undefined {
+    const { queue } = this.#writer.state;
+    if (queue.size >= maxQueuedPrompts) return `${maxQueuedPrompts} prompts are already queued.`;
+    const files = prompt.files
+      ? [prompt, ...queue.values()].flatMap((each) => each.files ?? [])
+      : [];
+    const isOver = files.reduce((sum, { size }) => sum + size, 0) > maxQueuedFileBytes;
+    return isOver
+      ? `The queued prompts would have over ${maxQueuedFileBytes / 2 ** 20} MiB of files.`
+      : undefined;
   }
 
   #dropQueued(requests: string[], batch: SessionBatch): boolean {

@@ -326,7 +326,7 @@ const commonWords: Omit<Dialect, "provider" | "source"> = {
   // OpenAI's `insufficient_quota` is left out, because Alibaba gives it to a limit that passes.
   unpaid: /credit_balance_exhausted|(spend|usage)_limit_(exceeded|reached)/,
   refusals: {
-    images: /\bimage(s|_url)?\b/i,
+    images: /\b(image(s|_url)?|pdf|file_data)\b/i,
     turns: /role 'user' after role 'tool'|roles must alternate/i,
     replySchema: /response_format|json_schema|(output_config|text)\.format/,
     uncached: /cache.?(control|point)|prompt.cach/i,

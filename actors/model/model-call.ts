@@ -24,6 +24,7 @@ import {
   type ModelProgress,
   Refusal,
   type RefusalCause,
+  type ReplyRequest,
   ServerError,
   TooManyTools,
   type View,
@@ -39,6 +40,7 @@ export interface ReplyInProgress {
   report(progress: ModelProgress): void;
   attempt: string;
   text: string;
+  reasoning: string;
 }
 
 interface ModelCallDeps {
@@ -182,7 +184,7 @@ export class ModelCallRunner {
   /** `cancel.signal` is read only if the model asks for it, because a token then has to create it. */
   async #attempt(model: Model, view: View, cancel: { signal: AbortSignal }): Promise<ModelAnswer> {
     let stream = this.#newTextStream();
-    const onText = (text: string): void => stream(text);
+    const onText: ReplyRequest["onText"] = (text, type) => stream(text, type);
     const onRestart = (reason: string): void => {
       this.#reportRetry(reason);
       stream = this.#newTextStream();
@@ -200,17 +202,24 @@ export class ModelCallRunner {
   }
 
   /** Begins the reply's text again, and gives the function that passes each piece of it on. */
-  #newTextStream(): (text: string) => void {
+  #newTextStream(): ReplyRequest["onText"] {
     const { live, nextAttemptId } = this.#deps;
     const attempt = nextAttemptId();
-    Object.assign(live, { attempt, text: "" });
-    let pendingHalf = "";
-    return (text) => {
+    Object.assign(live, { attempt, text: "", reasoning: "" });
+    const pendingHalf = { text: "", reasoning: "" };
+    return (piece, type = "text") => {
       // Half of a surrogate pair would not survive the wire, so it waits for the other half.
-      const [, whole = "", half = ""] = /^(.*?)([\ud800-\udbff]?)$/s.exec(pendingHalf + text) ?? [];
-      pendingHalf = half;
-      live.report({ attempt, offset: live.text.length, text: whole.toWellFormed() });
-      live.text += whole.toWellFormed();
+      const [, whole = "", half = ""] =
+        /^(.*?)([\ud800-\udbff]?)$/s.exec(pendingHalf[type] + piece) ?? [];
+      pendingHalf[type] = half;
+      const text = whole.toWellFormed();
+      live.report({
+        attempt,
+        offset: live[type].length,
+        text,
+        ...(type === "reasoning" && { reasoning: true }),
+      });
+      live[type] += text;
     };
   }
 

@@ -12,8 +12,8 @@ import type { Prices } from "./reply/usage.ts";
 export type ModelArgs = { session: string; position: number; recent?: string; maySearch?: true };
 
 export type ModelProgress =
-  /** Text from `offset` on. A new `attempt` starts the reply again. */
-  | { attempt: string; offset: number; text: string }
+  /** The reply's text, or its reasoning, from `offset` on. A new `attempt` starts the reply again. */
+  | { attempt: string; offset: number; text: string; reasoning?: true }
   | { retry: { reason: string; delayMs: number } };
 
 /** A sign that the conversation no longer fits a window of about `tokens`, though a reply came. */
@@ -58,7 +58,7 @@ export interface View {
 
 export interface ReplyRequest extends View {
   signal: AbortSignal;
-  onText(text: string): void;
+  onText(text: string, type?: "text" | "reasoning"): void;
   /** Called when the request is made again at once, which voids any text that came so far. */
   onRestart(reason: string): void;
 }

@@ -9,7 +9,8 @@ import type { Model, View } from "./model.ts";
 
 /** A string is an answer that ends the turn. */
 export type ScriptedReply =
-  string | { text?: string; calls?: { name: string; args?: object }[]; usage?: Usage };
+  | string
+  | { text?: string; reasoning?: string; calls?: { name: string; args?: object }[]; usage?: Usage };
 
 /** What a live model would be shown. */
 export interface ScriptView {
@@ -46,7 +47,8 @@ export function scriptedModel(script: unknown): Model {
     async reply(request) {
       try {
         const reply = toReply(await nextReply(script as Script, request));
-        for (const part of reply.parts) if (part.type === "text") request.onText(part.text);
+        for (const part of reply.parts)
+          if (part.type !== "call") request.onText(part.text, part.type);
         return reply;
       } catch (error) {
         throw new LogosError("model_failed", `The scripted model failed: ${messageOf(error)}`);
@@ -82,9 +84,10 @@ function toReply(scripted: unknown): ModelReply {
   const given = typeof scripted === "string" ? { text: scripted } : scripted;
   const {
     text = "",
+    reasoning,
     calls = [],
     usage,
-  } = isObject(given) ? given : { text: null, calls: [], usage: {} };
+  } = isObject(given) ? given : { text: null, reasoning: "", calls: [], usage: {} };
   const named = Array.isArray(calls) && calls.every((call) => typeof call?.name === "string");
   if (typeof text !== "string" || !named) {
     throw new Error("a reply must be a string, or { text, calls: [{ name, args }] }.");
@@ -93,6 +96,7 @@ function toReply(scripted: unknown): ModelReply {
   if (!Object.values(counted).every(Number.isSafeInteger))
     throw new Error('"usage" must be { inputTokens, outputTokens }.');
   const parts: Part[] = text ? [{ type: "text", text }] : [];
+  if (reasoning) parts.unshift({ type: "reasoning", text: String(reasoning) });
   for (const { name, args = {} } of calls) {
     parts.push({ type: "call", id: "", name, args: toJson(args, `The input of ${name}`) });
   }

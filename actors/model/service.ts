@@ -51,9 +51,11 @@ export class ModelService implements Service {
     const retained = this.#answers.get(request.id);
     if (retained) return retained;
     const joined = this.#inProgress.get(request.id);
+    if (joined?.reasoning)
+      report({ attempt: joined.attempt, offset: 0, text: joined.reasoning, reasoning: true });
     if (joined?.text) report({ attempt: joined.attempt, offset: 0, text: joined.text });
     return this.#running.join(request, report, (cancelToken, toLatest) => {
-      const live: ReplyInProgress = { report: toLatest, attempt: "", text: "" };
+      const live: ReplyInProgress = { report: toLatest, attempt: "", text: "", reasoning: "" };
       this.#inProgress.set(request.id, live);
       return this.#respond(request, live, cancelToken).finally(() =>
         this.#inProgress.delete(request.id),

@@ -1,6 +1,8 @@
 // Builds the `View` that one model call is shown, from the session's state. `ModelCallRunner` builds one
 // for each model that it asks.
+
 import { type ModelRequest, messageShare } from "../../store/session/entries.ts";
+import { type PromptFile, textType } from "../../store/session/files.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
@@ -93,6 +95,14 @@ function renderMessage(message: ShownMessage, chars: number): string {
     return results
       .map(({ name, text }) => `result of ${name}: ${cut(text, results.length)}`)
       .join("\n");
+  }
+  if (message.role === "user" && message.files) {
+    const contentOf = ({ mediaType, data }: PromptFile): string =>
+      mediaType === textType ? Buffer.from(data, "base64").toString() : `(${mediaType})`;
+    const files = message.files.map(
+      (file) => `user attaches ${file.name}: ${cut(contentOf(file), message.files?.length)}`,
+    );
+    return [...files, `user: ${cut(message.text)}`].join("\n");
   }
   if (message.role !== "assistant") return `${message.role}: ${cut(message.text)}`;
   const { parts } = message;

@@ -13,6 +13,7 @@ import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
 import { identityIn } from "../../store/session/profile.ts";
 import { type ChunkedJson, plainOf } from "../../store/state/chunked.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
 import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
 import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
@@ -20,12 +21,14 @@ import type { MountContext, ToolContext } from "./definition.ts";
 import { checkNestedCall } from "./hooks/nested-calls.ts";
 import type { Journal } from "./journal.ts";
 import type { StateVersion } from "./pending-records.ts";
+import { filesOfSession } from "./session-files.ts";
 import { ChartDraft, type StateView, stateRule } from "./state/state.ts";
 
 /** The dependencies that all the parts of one running plugin share. */
 export interface PluginRuntime {
   plugin: CompiledPlugin;
   journal: Journal;
+  transcript: Transcript;
   caller: Caller;
   locks: KeyLocks;
   onFailpoint?: FailpointHook;
@@ -89,6 +92,7 @@ class Context implements ToolContext {
   readonly call: ToolContext["call"];
   readonly has: ToolContext["has"];
   readonly progress: ToolContext["progress"];
+  readonly files: ToolContext["files"];
   readonly #runtime: PluginRuntime;
   readonly #incoming: IncomingCall;
   readonly #draft: StateView | undefined;
@@ -106,6 +110,7 @@ class Context implements ToolContext {
     this.session = incoming.request.session;
     this.call = call;
     this.has = has;
+    this.files = () => filesOfSession(runtime.transcript, this.session);
     this.progress = (data) => reportProgress(incoming, toJson(data, "Progress"));
     this.#runtime = runtime;
     this.#incoming = incoming;

@@ -1,6 +1,7 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
+import type { FileInfo } from "../../store/session/files.ts";
 import type { Hooks } from "./hooks/definition.ts";
 
 type AnyEvent = { type: string; [field: string]: unknown };
@@ -15,6 +16,9 @@ export interface PluginMachine<Event> {
    */
   send(event: Event): void;
 }
+
+/** A file that came with a prompt. A text file is read as UTF-8, whatever it was saved in. */
+export type SessionFile = FileInfo & { read(): Promise<Uint8Array> };
 
 /** What a tool is given beside its arguments. */
 export interface ToolContext<State = unknown, Event = AnyEvent> {
@@ -34,7 +38,9 @@ export interface ToolContext<State = unknown, Event = AnyEvent> {
   readonly agent: string | undefined;
   /** Aborts when the call is cancelled or out of time. */
   readonly signal: AbortSignal;
-  /** Sends progress to the caller. Progress is not recorded, and may be lost. */
+  /** Lists the files that came with the session's prompts, oldest first. */
+  files(): Promise<SessionFile[]>;
+  /** Sends progress to the caller, and to the session's `events()`. A report may be lost. */
   progress(data: unknown): void;
   /** Calls another tool. If this tool runs again after a death, that call is not repeated. */
   call<Result = Json>(name: string, args?: object): Promise<Result>;

@@ -70,6 +70,7 @@ export async function openPlugin(
   const runtime: PluginRuntime = {
     plugin,
     journal,
+    transcript,
     caller: new Caller(bus),
     locks: new KeyLocks(),
     onFailpoint,
@@ -85,7 +86,7 @@ export async function openPlugin(
   if (!isDeepStrictEqual(outline, journal.state.outline ?? []))
     await journal.record({ type: "outline", outline });
   await plugin.backEnd?.open(() => stateOf(runtime, ""));
-  return new PluginService(runtime, { bus, transcript, removals }, mounted);
+  return new PluginService(runtime, { bus, removals }, mounted);
 }
 
 export function offerOf({
@@ -110,7 +111,7 @@ function describeUnmetNeeds(node: ExpectedNode, needs: Needs): string | undefine
   return cycle ? `${why} ${describeCycle(cycle)}` : why;
 }
 
-type PluginServiceDeps = { bus: Bus; transcript: Transcript; removals: RemovalFollower };
+type PluginServiceDeps = { bus: Bus; removals: RemovalFollower };
 
 class PluginService implements Service {
   readonly registration: Registration;
@@ -133,12 +134,8 @@ class PluginService implements Service {
   #mounted: boolean;
   #draining = false;
 
-  constructor(
-    runtime: PluginRuntime,
-    { bus, transcript, removals }: PluginServiceDeps,
-    mounted: boolean,
-  ) {
-    const { plugin, journal } = runtime;
+  constructor(runtime: PluginRuntime, { bus, removals }: PluginServiceDeps, mounted: boolean) {
+    const { plugin, journal, transcript } = runtime;
     this.#runtime = runtime;
     this.#bus = bus;
     this.#anchors = new AnchorRollback(runtime);

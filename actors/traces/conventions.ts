@@ -59,7 +59,7 @@ export function describeCall(
     }
     case "agent.call": {
       // The sub-agent's turn is the `invoke_agent`. A second would be counted as another run.
-      const name = nameOf("delegate", call.agent?.at(-1));
+      const name = nameOf("delegate", call.agent?.at(-1) ?? call.named);
       return { name, kind: "internal", attributes: { "logos.sub_agent": call.session } };
     }
     case "undo.call":

@@ -87,7 +87,13 @@ function followSession(cursor: Cursor, entry: SessionEntry, context: TraceContex
       cursor.client = true;
       break;
     case "parent":
-      cursor.agent = entry.agent?.at(-1);
+      cursor.agent = entry.agent?.at(-1) ?? entry.named;
+      break;
+    case "profile":
+      cursor.agent ??= entry.agent;
+      break;
+    case "handoff":
+      cursor.agent = entry.to;
       break;
     case "prompt":
     case "event":

@@ -16,7 +16,7 @@ import {
 } from "../harness/harness.ts";
 import { isSameHarness, type SentArgs } from "../harness/requests.ts";
 import type { Service } from "../node/lifecycle.ts";
-import { type AgentModule, Agents } from "./agents.ts";
+import { Agents, type ChartLoader } from "./agents.ts";
 import type {
   AssignArgs,
   HarnessOrder,
@@ -27,6 +27,8 @@ import type {
 import { StatusChanges } from "./status-changes.ts";
 
 export interface WorkerOptions extends HarnessSettings {
+  /** The file of the config's `agent`. */
+  agent?: string;
   id: string;
   epoch: number;
   /** The digest of the config's settings. */
@@ -41,7 +43,7 @@ export type OutputSource = { session: string; hasEnded: boolean };
 export interface WorkerDeps {
   bus: Bus;
   transcript: Transcript;
-  agent: AgentModule | undefined;
+  charts: ChartLoader | undefined;
   /** Runs `work` so that whatever it prints, now or later, goes to that session's log. */
   printingAs<T>(source: OutputSource, work: () => T): T;
 }
@@ -79,7 +81,7 @@ class Worker implements Service {
     this.#options = options;
     this.#deps = deps;
     this.#caller = caller;
-    this.#agents = new Agents(deps.agent);
+    this.#agents = new Agents(options, deps.charts);
   }
 
   serve(): void {

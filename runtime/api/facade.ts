@@ -9,7 +9,7 @@ import type { Client } from "../client/client.ts";
 import { openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import { listSessions } from "../client/session-list.ts";
-import type { CallOptions, Logos, PluginStatus, Session } from "./types.ts";
+import type { CallOptions, DecisionOptions, Logos, PluginStatus, Session } from "./types.ts";
 
 const callKeys = ["session", "owner", "signal", "timeoutMs", "onProgress", "approved"];
 const turnKeys = ["signal", "onText"];
@@ -25,7 +25,7 @@ const listKeys = [
   "limit",
   "cursor",
 ];
-const flags = ["approved", "force", "dryRun"];
+const flags = ["approved", "force", "dryRun", "steer"];
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
 export function checkMethodOptions<Options>(
@@ -113,13 +113,13 @@ async function callWith(
 }
 
 function sessionHandle(session: ClientSession): Session {
-  const decisionKeys = ["seq", "session", ...turnKeys];
+  const decisionKeys = ["seq", "session", "by", ...turnKeys];
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
-      session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, "key"])),
+      session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, "key", "steer"])),
     submit: async (text, options = {}) =>
-      session.submit(text, checkMethodOptions(options, "submit", ["key"])),
+      session.submit(text, checkMethodOptions(options, "submit", ["key", "steer"])),
     send: async (event, options = {}) =>
       session.send(event, checkMethodOptions(options, "send", [...turnKeys, "key"])),
     info: () => session.info(),
@@ -131,7 +131,10 @@ function sessionHandle(session: ClientSession): Session {
     cancel: (options?: { force?: boolean }) => session.cancel(options?.force === true),
     pending: () => session.pending(),
     approve: async (options = {}) =>
-      session.decide({ ...checkMethodOptions(options, "approve", decisionKeys), approved: true }),
+      session.decide({
+        ...(checkMethodOptions(options, "approve", [...decisionKeys, "args"]) as DecisionOptions),
+        approved: true,
+      }),
     deny: async (options = {}) =>
       session.decide({
         ...checkMethodOptions(options, "deny", [...decisionKeys, "reason"]),
@@ -144,6 +147,8 @@ function sessionHandle(session: ClientSession): Session {
         throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
       return session.undo({ ...rest, plan: planDigestOf(plan) });
     },
+    rewind: async (options = {}) =>
+      session.rewind(checkMethodOptions(options, "rewind", ["turns", "force", "dryRun"])),
     fork: async (options = {}) =>
       sessionHandle(await session.fork(checkMethodOptions(options, "fork", ["at", "as"]))),
     async remove(options = {}) {

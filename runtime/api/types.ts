@@ -44,6 +44,30 @@ export interface KeyOption {
   key?: string;
 }
 
+export interface PromptOptions extends KeyOption {
+  /** If a turn is running, the prompt joins it at its next round, and is not queued. The default is false. */
+  steer?: boolean;
+}
+
+/**
+ * A file is given by its `path`, or by its `data` as bytes, base64 or a data URL. It may be an image, a
+ * PDF or a text, and its content says which. `name` defaults to the last part of `path`.
+ */
+export type PromptPart =
+  | { type: "text"; text: string }
+  | { type: "file"; path?: string; data?: Uint8Array | ArrayBuffer | string; name?: string };
+
+export type PromptInput = string | PromptPart[];
+
+export interface RewindOptions {
+  /** How many of the last prompts to take back, with all that followed them, up to 100. The default is 1. */
+  turns?: number;
+  /** Rewinds even if an effect cannot be taken back. The model is told of those. The default is false. */
+  force?: boolean;
+  /** Only reports what would be undone, and what could not be. The default is false. */
+  dryRun?: boolean;
+}
+
 /** A prompt that has been recorded. The events of the turn that it begins have `key` as their `turn`. */
 export type Submitted = { key: string };
 
@@ -70,6 +94,10 @@ export type PendingCall = {
   seq: number;
   tool: string;
   args: Json;
+  /** Why a hook has asked for approval, if it said. */
+  reason?: string;
+  /** When the call is denied for want of a decision, in milliseconds since 1970. */
+  expiresAt?: number;
   /** The sub-agent that made the call, if one did. */
   session?: string;
 };
@@ -79,6 +107,8 @@ export interface DecisionOptions extends TurnOptions {
   seq?: number | "all";
   /** The session that made the call. This is needed only if sub-agents have calls with the same `seq`. */
   session?: string;
+  /** Who decides, for the record. The default is the name of this process's user. */
+  by?: string;
 }
 
 /** A session's statechart, as it was recorded up to position `seq`. */
@@ -158,9 +188,9 @@ export type PluginStatus = {
 export interface Session<A extends Agent = Agent> {
   readonly id: string;
   /** Runs one turn, through any crashes and waits. If a turn is running, the prompt is queued. */
-  prompt(text: string, options?: TurnOptions & KeyOption): Promise<TurnResult>;
+  prompt(input: PromptInput, options?: TurnOptions & PromptOptions): Promise<TurnResult>;
   /** Works as `prompt` does, but resolves once the prompt is recorded. `key` defaults to a new one. */
-  submit(text: string, options?: KeyOption): Promise<Submitted>;
+  submit(input: PromptInput, options?: PromptOptions): Promise<Submitted>;
   /**
    * Sends the chart an event, and resolves once the work that it starts has ended or is waiting. If
    * the session was busy already, resolves once the event is recorded.
@@ -185,10 +215,10 @@ export interface Session<A extends Agent = Agent> {
   cancel(): Promise<boolean>;
   /** With `force`, the chart and its sub-agents get no cleanup, and any that has begun is stopped. */
   cancel(options: { force?: boolean }): Promise<boolean>;
-  /** The calls that made a turn reject with `approval_required`. */
+  /** The calls that await approval. */
   pending(): Promise<PendingCall[]>;
-  /** Lets a pending call run, and goes on with the turn. */
-  approve(options?: DecisionOptions): Promise<TurnResult>;
+  /** Lets a pending call run, with `args` in place of its own if they are given, and goes on with the turn. */
+  approve(options?: DecisionOptions & { args?: object }): Promise<TurnResult>;
   /** Tells the model that a pending call was refused, and goes on with the turn. */
   deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
   /**
@@ -197,6 +227,11 @@ export interface Session<A extends Agent = Agent> {
    * as `plan`, it rejects with `conflict` if it would undo any other calls.
    */
   undo(options?: { to?: number; dryRun?: boolean; plan?: UndoReport }): Promise<UndoReport>;
+  /**
+   * Undoes the last turns, and has the model and the chart forget them. If an effect cannot be taken
+   * back, this does nothing, and rejects with `conflict` and the list.
+   */
+  rewind(options?: RewindOptions): Promise<UndoReport>;
   /** Copies the session up to position `at`, by default its end, under the id `as`, by default a new one. */
   fork(options?: { at?: number; as?: string }): Promise<Session<A>>;
   /** Deletes the session and its sub-agents. Rejects if it has work left, unless `force` is true. */

@@ -180,7 +180,13 @@ export class PluginDriver {
     process.chdir(this.#args.folder);
     const plugin = await compilePlugin(await this.#load());
     const journal = await Journal.open(this.#transcript, stream.name);
-    this.#runtime = { plugin, journal, caller: this.#caller, locks: new KeyLocks() };
+    this.#runtime = {
+      plugin,
+      journal,
+      transcript: this.#transcript,
+      caller: this.#caller,
+      locks: new KeyLocks(),
+    };
     return plugin;
   }
 

@@ -60,6 +60,8 @@ printing("run [prompt]", "run one turn, or chat if there is no prompt")
   .option("--owner <name>", "whom a new session is for")
   .option("--metadata <json>", "an object for a new session's tools, hooks and system text")
   .option("--key <key>", "makes the command safe to repeat: the same key is the same turn")
+  .option("--file <path>", "attach an image, a PDF or a text file; may be repeated", gather)
+  .option("--steer", "join the session's running turn at its next round")
   .option("--no-wait", "return once the prompt is recorded")
   .action(async (prompt, own) => (await import("./sessions/run.ts")).run(prompt, all(own)));
 printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>
@@ -71,11 +73,15 @@ printing("send <id> <event>", "give a session's statechart an event: its type, o
 command("cancel <id>", "end a session's turn, or if it has none, drop its timers")
   .option("--force", "allow its chart no cleanup, and stop one that has begun")
   .action(async (id, own) => (await turns()).cancel(id, all(own)));
-printing("approve <id> [call]", 'let a withheld call run: its number, or "all"').action(
-  async (id, call, own) => (await turns()).decide(id, call, { ...all(own), approved: true }),
-);
+printing("approve <id> [call]", 'let a withheld call run: its number, or "all"')
+  .option("--args <json>", "run it with these arguments in place of its own")
+  .option("--by <name>", "who decides, for the record (default: your user's name)")
+  .action(async (id, call, own) =>
+    (await turns()).decide(id, call, { ...all(own), approved: true }),
+  );
 printing("deny <id> [call]", 'refuse a withheld call: its number, or "all"')
   .option("--reason <text>", "what to tell the model")
+  .option("--by <name>", "who decides, for the record (default: your user's name)")
   .action(async (id, call, own) =>
     (await turns()).decide(id, call, { ...all(own), approved: false }),
   );
@@ -84,6 +90,11 @@ printing("undo <id>", "take back what a session's calls did")
   .option("--dry-run", "only say what would be done")
   .option("--plan <id>", "refuse unless the calls are those of the dry run that gave this id")
   .action(async (id, own) => (await import("./sessions/undo.ts")).undo(id, all(own)));
+printing("rewind <id>", "undo a session's last turns, and have the model forget them")
+  .option("--turns <n>", "how many (default: 1)")
+  .option("--force", "rewind even if an effect cannot be taken back")
+  .option("--dry-run", "only say what would be done")
+  .action(async (id, own) => (await import("./sessions/undo.ts")).rewind(id, all(own)));
 command("up", "keep the system running")
   .option("--detach", "return once it is ready")
   .option("--watch", "swap a plugin when its source changes, and follow the config")

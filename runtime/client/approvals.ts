@@ -1,25 +1,32 @@
+import { userInfo } from "node:os";
 import { LogosError } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+import { checkLine } from "../../protocol/names.ts";
 import { sendableTo } from "../../store/chart/persisted-chart.ts";
-import type { ToolCall } from "../../store/session/entries.ts";
+import type { Decision } from "../../store/session/entries.ts";
+import type { AwaitingCall } from "../../store/session/gates.ts";
 import type { SessionState } from "../../store/session/state.ts";
-import type { Entry } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall } from "../api/types.ts";
 
-export type PendingEntry = Entry<ToolCall>;
+export type PendingEntry = AwaitingCall;
+
+const maxNameChars = 256;
 
 /** A session, followed by the sub-agents that it waits for. */
 type SessionWithSubAgents = [SessionState, ...SessionState[]];
 
 function pendingEntriesIn(state: SessionState): PendingEntry[] {
-  return state.calls.pendingApproval.filter(({ call }) => !state.isCallBeforeFork(call));
+  return state.calls.awaitingDecision.filter(({ call }) => !state.isCallBeforeFork(call));
 }
 
 export function pendingIn(sessions: SessionWithSubAgents): PendingCall[] {
   return sessions.flatMap((state, i) =>
-    pendingEntriesIn(state).map(({ seq, name, args }) => ({
+    pendingEntriesIn(state).map(({ seq, name, args, reason, expiresAt }) => ({
       seq,
       tool: name,
       args,
+      ...(reason !== undefined && { reason }),
+      ...(expiresAt !== undefined && { expiresAt }),
       ...(i > 0 && { session: state.stream.name }),
     })),
   );
@@ -53,4 +60,22 @@ export function selectPending(
     ? `Say which call: ${choices}, or all.${whose}`
     : `Session "${stream.name}" has no call that waits for approval.${instead}`;
   throw new LogosError("bad_usage", message);
+}
+
+export function checkDecision({ by, args }: Pick<Decision, "by" | "args">, calls: number): void {
+  if (by !== undefined) checkLine(by, '"by"', maxNameChars);
+  if (args !== undefined && !(isObject(args) && calls === 1))
+    throw new LogosError(
+      "bad_usage",
+      '"args" must be an object, and can be given for only one call at a time.',
+    );
+}
+
+/** A user of a container may have no name. */
+export function userName(): string | undefined {
+  try {
+    return userInfo().username || undefined;
+  } catch {
+    return undefined;
+  }
 }

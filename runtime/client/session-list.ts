@@ -69,7 +69,7 @@ export async function listAllSessions(
 
 /** The summary of a session at work may lag, and that of one which waits does not list its approvals. */
 async function currentInfo(transcript: Transcript, summary: SessionSummary): Promise<SessionInfo> {
-  const mustOpen = summary.state === "unfinished" || summary.state === "waiting";
+  const mustOpen = /^(unfinished|waiting)$/.test(summary.state) || summary.awaits?.approvals;
   // If the session has just been removed, or cannot be read now, its summary stands.
   const state = mustOpen && (await loadSession(transcript, summary.id).catch(() => undefined));
   return state && state.position > 0 ? listedInfoOf(state) : infoOf(summary);
@@ -82,8 +82,9 @@ export function infoOfSession(state: SessionState): SessionInfo {
 }
 
 function listedInfoOf(state: SessionState): SessionInfo {
-  const info = infoOf(summaryOf(state));
-  const pending = info.state === "waiting" ? pendingIn([state]) : [];
+  const summary = summaryOf(state);
+  const info = infoOf(summary);
+  const pending = summary.awaits?.approvals ? pendingIn([state]) : [];
   return pending.length > 0 ? { ...info, pending } : info;
 }
 

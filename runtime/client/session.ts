@@ -13,6 +13,7 @@ import { forkSession } from "../../store/session/fork.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { turnCancelled } from "../../store/session/requests/turn.ts";
 import type { SessionState } from "../../store/session/state.ts";
+import { maxRewoundTurns } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
@@ -21,14 +22,24 @@ import type {
   DecisionOptions,
   KeyOption,
   PendingCall,
+  PromptInput,
+  PromptOptions,
+  RewindOptions,
   SessionInfo,
   SessionSnapshot,
   Submitted,
   TurnOptions,
 } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
-import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";
+import {
+  checkDecision,
+  type PendingEntry,
+  pendingIn,
+  selectPending,
+  userName,
+} from "./approvals.ts";
 import type { Client } from "./client.ts";
+import { promptOfParts, textPrompt } from "./prompt-parts.ts";
 import { eventsOf } from "./session-events.ts";
 import { infoOfSession } from "./session-list.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
@@ -66,13 +77,29 @@ export class ClientSession {
     return this.#client.joined.serving;
   }
 
-  async prompt(text: string, options: WatchedTurn & KeyOption = {}): Promise<TurnResult> {
-    return this.#turn(promptArgs(text, options), {}, options);
+  async prompt(given: PromptInput, options: WatchedTurn & PromptOptions = {}): Promise<TurnResult> {
+    return this.#withPrompt(given, options, (args) => this.#turn(args, {}, options));
   }
 
-  async submit(text: string, { key = uniqueId() }: KeyOption = {}): Promise<Submitted> {
-    await this.#turn({ ...promptArgs(text, { key }), submit: true }, {}, {});
+  async submit(
+    given: PromptInput,
+    { key = uniqueId(), steer }: PromptOptions = {},
+  ): Promise<Submitted> {
+    await this.#withPrompt(given, { key, steer }, (args) =>
+      this.#turn({ ...args, submit: true }, {}, {}),
+    );
     return { key };
+  }
+
+  /** A text is sent with nothing awaited first, so that prompts and cancels keep the order of their calls. */
+  async #withPrompt(
+    given: PromptInput,
+    options: PromptOptions,
+    send: (args: SessionArgs & { op: "prompt" }) => Promise<TurnResult>,
+  ): Promise<TurnResult> {
+    const flags = { ...keyIn(options), ...(options.steer && { steer: true as const }) };
+    const prompt = Array.isArray(given) ? await promptOfParts(given) : textPrompt(given);
+    return send({ op: "prompt", ...prompt, ...flags });
   }
 
   async send(given: unknown, options: WatchedTurn & KeyOption = {}): Promise<SessionSnapshot> {
@@ -174,16 +201,27 @@ export class ClientSession {
     session,
     approved,
     reason,
+    by = userName(),
+    args: edited,
     ...options
   }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
     const sessions = await new SessionTree(this.#transcript, this.id).read();
     const [root] = sessions;
     // The calls are named here, so that a request which is sent again cannot decide a later one.
     const chosen = selectPending(sessions, seq, session);
+    checkDecision({ by, args: edited }, [...chosen.values()].flat().length);
     if (options.signal?.aborted) throw toError(turnCancelled);
     const decisionOn = (calls: PendingEntry[], follow?: false): SessionArgs => {
       for (const call of calls) options.onEntry?.(call);
-      const args = { op: "decide", calls: calls.map(({ call }) => call), approved, reason, follow };
+      const args = {
+        op: "decide",
+        calls: calls.map(({ call }) => call),
+        approved,
+        reason,
+        by,
+        args: edited,
+        follow,
+      };
       return toJson(args, "The decision") as SessionArgs;
     };
     const record = (session: string, calls: PendingEntry[]): Promise<unknown> =>
@@ -219,6 +257,25 @@ export class ClientSession {
       );
     }
     const args: SessionArgs = { op: "undo", to, dryRun, ...(plan !== undefined && { plan }) };
+    return (await this.#client.askSession(this.id, args)) as UndoReport;
+  }
+
+  /** The turns are counted here, so that a request which is sent again cannot rewind any others. */
+  async rewind({ turns = 1, force = false, dryRun = false }: RewindOptions): Promise<UndoReport> {
+    const { promptsAt } = await this.#read();
+    const first = Number.isSafeInteger(turns) && turns > 0 ? promptsAt.at(-turns) : undefined;
+    if (first === undefined) {
+      const most =
+        promptsAt.length === maxRewoundTurns
+          ? "the most that a rewind takes"
+          : "the number that the session has";
+      const message = `"turns" must be a whole number from 1 to ${promptsAt.length}, which is ${most}.`;
+      throw new LogosError(
+        "bad_usage",
+        promptsAt.length > 0 ? message : "The session has no turn to rewind.",
+      );
+    }
+    const args: SessionArgs = { op: "undo", to: first - 1, dryRun, rewind: { force } };
     return (await this.#client.askSession(this.id, args)) as UndoReport;
   }
 
@@ -301,12 +358,6 @@ export class ClientSession {
       onEntry,
     });
   }
-}
-
-function promptArgs(text: string, options: KeyOption): SessionArgs & { op: "prompt" } {
-  if (typeof text !== "string" || !text.trim())
-    throw new LogosError("bad_usage", "The prompt is empty. It must be some text.");
-  return { op: "prompt", text: toJson(text, "The prompt") as string, ...keyIn(options) };
 }
 
 function keyIn({ key }: KeyOption): KeyOption {

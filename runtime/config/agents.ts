@@ -28,7 +28,7 @@ export function agentsIn(context: ConfigContext) {
     handoffs: z.array(agentName).optional(),
     /** The agents that it can ask as a tool, with `ask_NAME`. The default is none. */
     subagents: z.array(agentName).optional(),
-    /** The file of its statechart. The default is the config's `agent`, or else the built-in loop. */
+    /** The file of its statechart. The default is the built-in loop, or for the first agent, the config's `agent`. */
     chart: pathIn(context, "file").optional(),
   });
   return z

@@ -59,6 +59,8 @@ const liveModelFields = {
   idleTimeoutMs: milliseconds.default(120_000),
   /** Whether the model accepts images. The default is false. */
   images: z.boolean().default(false),
+  /** Whether the model accepts PDFs. The default is true for "anthropic", "openai" and "google". */
+  pdfs: z.boolean().optional(),
   /** Whether the server accepts a JSON Schema for a reply. The default is true. */
   schemas: z.boolean().default(true),
   /** Whether the provider is asked to cache prompts, if it must be asked. The default is true. */
@@ -77,6 +79,7 @@ const scriptedReply = z.union([
   z.string(),
   z.strictObject({
     text: z.string().optional(),
+    reasoning: z.string().optional(),
     calls: z.array(scriptedCall).optional(),
     usage: z
       .strictObject({

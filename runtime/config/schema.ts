@@ -145,6 +145,16 @@ function schemaFor(context: ConfigContext) {
         .record(toolName, z.boolean())
         .default({})
         .describe("Whether each of these tools needs approval."),
+      /** How calls wait for approval. By default a turn waits with its call, and for ever. */
+      approvals: z
+        .strictObject({
+          /** How long a call may wait before it is denied, in milliseconds. The default is for ever. */
+          timeoutMs: count.optional(),
+          /** Whether the conversation goes on while a call waits. The default is false. */
+          background: z.boolean().optional(),
+        })
+        .optional()
+        .describe("How calls wait for approval."),
       /**
        * The default, "synced", survives a power cut. "process" is faster, and survives only kills.
        */

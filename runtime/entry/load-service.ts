@@ -2,6 +2,7 @@
 // passes the result to the node's lifecycle. The imports are lazy, so that a killed process
 // restarts with only the code that it needs.
 
+import { chartFilesIn } from "../../actors/harness/team/named-agents.ts";
 import type { Model } from "../../actors/model/model.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
 import type { WorkerDeps } from "../../actors/worker/service.ts";
@@ -48,14 +49,17 @@ export async function loadService(
 }
 
 async function agentDepsOf(
-  { agent: file, home }: Extract<TaskSpec, { kind: "worker" }>,
+  spec: Extract<TaskSpec, { kind: "worker" }>,
   bus: Bus,
-): Promise<Pick<WorkerDeps, "agent" | "printingAs">> {
-  if (file === undefined) return { agent: undefined, printingAs: (_, work) => work() };
+): Promise<Pick<WorkerDeps, "charts" | "printingAs">> {
+  const { home } = spec;
+
+  if (chartFilesIn(spec).length === 0)
+    return { charts: undefined, printingAs: (_, work) => work() };
   const { hasRunChangedFile } = await import("../modules/run-files.ts");
   const { routeSessionOutput } = await import("./session-output.ts");
-  const agent = { load: () => load(file, home), hasChanged: hasRunChangedFile };
-  return { agent, printingAs: routeSessionOutput(home, bus) };
+  const charts = { load: (file: string) => load(file, home), hasChanged: hasRunChangedFile };
+  return { charts, printingAs: routeSessionOutput(home, bus) };
 }
 
 async function loadModels({

@@ -5,11 +5,13 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { abortEventType, describeState } from "../../store/chart/persisted-chart.ts";
 import {
   type AgentCall,
+  type DecisionEntry,
   describeIgnored,
   type Prompt,
   type SessionEntry,
   textOf,
   type UndoReport,
+  type VerdictEntry,
 } from "../../store/session/entries.ts";
 import { profileIn } from "../../store/session/profile.ts";
 import { outcomeText } from "../../store/session/tool-result-view.ts";
@@ -29,9 +31,19 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
   return (entry) => {
     switch (entry.type) {
       case "prompt":
-        return line("user", promptText(entry));
+        return line(entry.decided ? "notice" : "user", promptText(entry));
+      case "prompt.steered":
+        return line("steer", promptText(entry));
+      case "handoff":
+        return line("handoff", entry.from === undefined ? "" : `from ${entry.from} to ${entry.to}`);
+      case "verdict":
+        return line("hook", describeVerdict(entry));
+      case "tool.progress":
+        return line("progress", `${nameOfCall.get(entry.call)}: ${JSON.stringify(entry.data)}`);
+      case "rewind":
+        return line("rewind", `the model no longer sees what came after ${entry.to}`);
       case "prompt.queued":
-        return line("queued", promptText(entry));
+        return line("queued", entry.decided ? "" : promptText(entry));
       case "prompt.dropped":
         return line("dropped", entry.error.message);
       case "event":
@@ -88,9 +100,15 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         nameOfCall.set(entry.call, entry.name);
         return line("call", `${entry.name} ${fullTextOf(entry)}`);
       case "approval.request":
-        return line("withheld", `${nameOfCall.get(entry.call)} needs approval`);
+        return line(
+          "withheld",
+          `${nameOfCall.get(entry.call)} needs approval${entry.reason ? `: ${entry.reason}` : ""}`,
+        );
       case "approval.decision":
-        return line(entry.approved ? "approved" : "denied", nameOfCall.get(entry.call) ?? "");
+        return line(
+          entry.approved ? "approved" : "denied",
+          (nameOfCall.get(entry.call) ?? "a call") + describeDecision(entry),
+        );
       case "undo.begin":
         return line("undo", `of the calls after ${entry.to}`);
       case "undo.end":
@@ -138,8 +156,25 @@ function describeReport({ undone = [], left = [] }: Partial<UndoReport> = {}): s
   return [`${undone.length} undone, ${left.length} not taken back`, ...lines].join("\n");
 }
 
-function promptText({ text, fields }: Prompt): string {
-  return fields ? `${text} ${JSON.stringify(fields)}` : text;
+function promptText({ text, fields, files = [] }: Prompt): string {
+  const attached = files.map(
+    ({ name, mediaType, size }) => `[${name}: ${mediaType}, ${size} bytes]`,
+  );
+  return [text, fields && JSON.stringify(fields), ...attached].filter(Boolean).join(" ");
+}
+
+/** A verdict in which every hook simply allows has no text. */
+export function describeVerdict(entry: VerdictEntry): string {
+  const rulings = entry.rulings
+    .filter(({ verdict }) => verdict !== "allow")
+    .map(({ plugin, verdict, reason }) => `${plugin}: ${verdict}${reason ? ` (${reason})` : ""}`);
+  const args = "args" in entry && entry.args !== undefined ? ` ${JSON.stringify(entry.args)}` : "";
+  return rulings.length > 0 ? `${entry.hook}, ${rulings.join(", ")}${args}` : "";
+}
+
+function describeDecision({ by, args, lapsed }: DecisionEntry): string {
+  if (lapsed) return lapsed === "expired" ? ", since its time ran out" : ", since it was cancelled";
+  return (by ? `, by ${by}` : "") + (args ? `, with ${JSON.stringify(args)}` : "");
 }
 
 /** The text of a reply that is meant for the user. A `quiet` reply is for the chart, and has none. */

@@ -1,17 +1,39 @@
 // Turns a session's entries into the events of `session.events()`.
+
 import type { Failure } from "../../protocol/errors.ts";
+import type { Ruling } from "../../protocol/hooks.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { ChartEvent, StateValue } from "../../store/chart/persisted-chart.ts";
-import type { IgnoredEvent, SessionEntry, UndoReport } from "../../store/session/entries.ts";
+import type {
+  ApprovalTerms,
+  Decision,
+  DecisionEntry,
+  IgnoredEvent,
+  SessionEntry,
+  UndoReport,
+  VerdictEntry,
+} from "../../store/session/entries.ts";
+import { type FileInfo, infoOfFile } from "../../store/session/files.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
 import { spokenTextOf } from "./entries.ts";
 
 type AnyEmitted = { event: ChartEvent; from?: string };
 
 type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
-  /** `fields` are whatever else a prompt that was sent as an event carried. */
-  | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
+  /**
+   * `fields` are whatever else a prompt that was sent as an event carried. A `notice` is from Logos, and
+   * tells the model of a decision on a call that waited in the background.
+   */
+  | {
+      type: "prompt" | "queued";
+      text: string;
+      fields?: JsonObject;
+      files?: FileInfo[];
+      notice?: true;
+    }
+  /** A queued prompt has joined the running turn. `key` was the `turn` of its `queued` event. */
+  | { type: "steer"; key: string; text: string; files?: FileInfo[] }
   /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
   | { type: "dropped"; error: Failure; queued?: number }
   /** It came from outside, from a timer, or from the session's parent or sub-agent. */
@@ -23,14 +45,23 @@ type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   /** An event for the other end of an `agent` call: a sub-agent, or this sub-agent's parent. */
   | { type: "message"; call: string; event: ChartEvent }
   | { type: "state"; value: Value }
-  /** A piece of a reply. If `attempt` changes, that reply has begun again. */
-  | { type: "text"; call: string; attempt: string; text: string }
+  /** A piece of a reply, or of the model's reasoning. If `attempt` changes, that reply has begun again. */
+  | { type: "text" | "reasoning"; call: string; attempt: string; text: string }
   /** A whole reply. `call` is absent if the reply came from the chart, and not from the model. */
   | { type: "reply"; call?: string; text: string }
   | { type: "call"; call: string; tool: string; args: Json }
   /** `id` is the one that the chart gave the step, if it gave one. */
   | { type: "agent"; call: string; session: string; prompt: string; id?: string }
-  | { type: "approval"; call: string }
+  /** What a tool has reported with `ctx.progress`. */
+  | { type: "progress"; call: string; data: Json }
+  /** What the hooks of one kind have decided. `args` are a call's, if a hook has rewritten them. */
+  | { type: "verdict"; hook: VerdictEntry["hook"]; call?: string; rulings: Ruling[]; args?: Json }
+  | ({ type: "approval"; call: string } & ApprovalTerms)
+  /** `lapsed` says why a call was denied though nobody decided. */
+  | ({ type: "decision"; call: string } & Decision & Pick<DecisionEntry, "lapsed">)
+  | { type: "handoff"; from: string; to: string }
+  /** The events after position `to`, up to this one, are no longer part of the conversation. */
+  | { type: "rewind"; to: number }
   /** `cutOff` means that the plugin died during the call, which then ran again if it had not finished. */
   | ({ type: "result"; call: string; cutOff?: true } & Outcome)
   | { type: "compaction" }
@@ -56,8 +87,18 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
   switch (entry.type) {
     case "prompt":
     case "prompt.queued": {
-      const { type, text, fields } = entry;
-      return { type: type === "prompt" ? "prompt" : "queued", text, ...(fields && { fields }) };
+      const { type, text, fields, files, decided } = entry;
+      const more = { fields, files: files?.map(infoOfFile), notice: decided && (true as const) };
+      return { type: type === "prompt" ? "prompt" : "queued", text, ...defined(more) };
+    }
+    case "prompt.steered": {
+      const { request, text, files } = entry;
+      return {
+        type: "steer",
+        key: publicIdOf(request),
+        text,
+        ...defined({ files: files?.map(infoOfFile) }),
+      };
     }
     case "prompt.dropped":
       return { type: "dropped", error: entry.error, ...(entry.queued && { queued: entry.queued }) };
@@ -73,7 +114,10 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
     case "step":
       return entry.state === undefined ? undefined : { type: "state", value: entry.state };
     case "model.text":
-      return { type: "text", call: entry.call, attempt: entry.attempt, text: entry.text };
+    case "model.reasoning": {
+      const { type, call, attempt, text } = entry;
+      return { type: type === "model.text" ? "text" : "reasoning", call, attempt, text };
+    }
     case "model.reply": {
       const text = spokenTextOf(entry);
       return text ? { type: "reply", call: entry.call, text } : undefined;
@@ -87,7 +131,32 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       return { type: "agent", call, session, prompt, ...(actor && { id: actor }) };
     }
     case "approval.request":
-      return { type: "approval", call: entry.call };
+      return {
+        type: "approval",
+        call: entry.call,
+        ...defined({ reason: entry.reason, expiresAt: entry.expiresAt }),
+      };
+    case "approval.decision": {
+      const { call, approved, reason, by, args, lapsed } = entry;
+      return { type: "decision", call, approved, ...defined({ reason, by, args, lapsed }) };
+    }
+    case "tool.progress":
+      return { type: "progress", call: entry.call, data: entry.data };
+    case "verdict": {
+      const { call, args } = entry as { call?: string; args?: Json };
+      return {
+        type: "verdict",
+        hook: entry.hook,
+        rulings: entry.rulings,
+        ...defined({ call, args }),
+      };
+    }
+    case "handoff":
+      return entry.from === undefined
+        ? undefined
+        : { type: "handoff", from: entry.from, to: entry.to };
+    case "rewind":
+      return { type: "rewind", to: entry.to };
     case "tool.result":
     case "agent.result": {
       const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
@@ -105,4 +174,10 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
     default:
       return undefined;
   }
+}
+
+function defined<Fields extends object>(fields: Fields): Partial<Fields> {
+  return Object.fromEntries(
+    Object.entries(fields).filter(([, value]) => value !== undefined),
+  ) as Partial<Fields>;
 }

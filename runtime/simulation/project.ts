@@ -7,6 +7,7 @@ import { tmpdir } from "node:os";
 import { basename, isAbsolute, join, relative, resolve } from "node:path";
 import { isMainThread } from "node:worker_threads";
 import { z } from "zod";
+import { chartFilesIn } from "../../actors/harness/team/named-agents.ts";
 import type { Script, ScriptedReply, ScriptView } from "../../actors/model/scripted.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
@@ -181,7 +182,7 @@ export class Project {
       plugins.stubs = { path: this.#provide("stubs", () => ({ tools })), env: {} };
     }
     const hasModel = given.model !== undefined || Object.keys(given.models).length > 0;
-    const needsModel = hasModel || this.hasScript || given.agent === undefined;
+    const needsModel = hasModel || this.hasScript || chartFilesIn(given).length === 0;
     const scripted = needsModel
       ? withScript(
           given,

@@ -1,8 +1,10 @@
 // Turns a config's settings into the `SystemSpec` that a supervisor runs. The supervisor's and the
 // leader's entry points call `systemSpecOf`. This is where a config key is handed to the process
 // that uses it.
+
 import { availableParallelism } from "node:os";
 import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
+import { chartFilesIn } from "../../actors/harness/team/named-agents.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";
 import { modelNodeOn, systemNodes } from "../../protocol/names.ts";
@@ -49,6 +51,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     limits,
     ...(settings.retention ? [settings.retention] : []),
   ];
+  const hasCharts = chartFilesIn(settings).length > 0;
   const hasModel = Object.keys(models).length > 0;
   const digest = settingsDigest(settings);
 
@@ -80,8 +83,10 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
           limits,
           windows,
           toolSearch: settings.toolSearch,
+          agents: settings.agents,
+          approvals: settings.approvals,
         }),
-        () => (agent ? certificatesIn(env) : {}),
+        () => (hasCharts ? certificatesIn(env) : {}),
       ),
     sessionsPerProcess,
     workers: supervision.workers ?? Math.min(availableParallelism(), maxDefaultWorkers),
@@ -105,7 +110,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
       digest,
       folder,
       callTimeoutMs,
-      ownAgent: agent !== undefined,
+      ownAgent: hasCharts,
       agents: Object.keys(settings.agents ?? {}),
       models: Object.keys(settings.models),
     },

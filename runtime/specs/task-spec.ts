@@ -24,7 +24,7 @@ export type TaskDefinition =
   | ({ kind: "observer" } & ObserverOptions)
   | PluginTask
   | { kind: "model"; id?: string; models: Record<string, ModelSettings>; epoch: number }
-  | ({ kind: "worker"; agent?: string } & Omit<WorkerOptions, "onFailpoint">);
+  | ({ kind: "worker" } & Omit<WorkerOptions, "onFailpoint">);
 
 /**
  * Everything that a Node child needs to run one task. The supervisor sends it as the `brief` of a

@@ -1,21 +1,39 @@
 // The part of `SessionState` that tracks calls: which are open, which await approval, and the
 // conversation that their results add up to. It checks that every call has exactly one result.
 // The invariants I1 to I4 are listed in docs/internals/transcript.md.
+
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Invariant } from "../stream/stream-state.ts";
-import type { Body, Entry } from "../stream/transcript.ts";
+import type { Entry } from "../stream/transcript.ts";
 import type {
   ActorCall,
   AgentCall,
-  Decision,
+  ApprovedCall,
+  DecisionEntry,
   ModelContext,
   ModelRequest,
   SessionEntry,
   ToolCall,
   UndoCall,
 } from "./entries.ts";
-import { Projection, type SavedProjection, type SizedMessage } from "./projection.ts";
+import {
+  type AwaitingCall,
+  afterDecision,
+  afterVerdict,
+  awaitingCall,
+  type Clearance,
+  type Gate,
+  gateFor,
+} from "./gates.ts";
+import {
+  Projection,
+  type SavedProjection,
+  type ShownMessage,
+  type SizedMessage,
+} from "./projection.ts";
 import { showResult } from "./tool-result-view.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall | UndoCall>;
@@ -26,8 +44,11 @@ export interface OpenModelCall {
   bytes: number;
   messages: number;
   compactions: number;
-  streamed: { attempt: string; chars: number };
+  streamed: Streamed;
+  reasoned?: Streamed;
 }
+
+export type Streamed = { attempt: string; chars: number };
 
 export interface Messages {
   /** Each type of event that this session has sent, with the position of the last. The newest is last. */
@@ -50,7 +71,7 @@ export interface SavedCalls {
   /** A call has no `context` here if it is the projection's own. */
   modelCalls: [string, Omit<OpenModelCall, "context"> & { context?: ModelContext }][];
   destinations: [string, Destination][];
-  approvals: [string, Entry<Decision & Body> | null][];
+  approvals: [string, Entry<DecisionEntry> | null][];
   abandonedSubAgents: [string, string][];
 }
 
@@ -65,7 +86,14 @@ export class SessionCalls {
   /** For each open call that has a `tool.sent` entry, where it was last sent. */
   readonly destinations = new Map<string, Destination>();
   /** The decision on each open call that needs approval, or null while it is undecided. */
-  readonly approvals = new Map<string, Entry<Decision & Body> | null>();
+  readonly approvals = new Map<string, Entry<DecisionEntry> | null>();
+  gates: Record<string, Gate> = {};
+  /** The calls that await a decision though the model has had their results, and has gone on. */
+  deferred: Record<string, AwaitingCall> = {};
+  /** The approved calls that the turn's next model step is to make. */
+  approvedCalls: ApprovedCall[] = [];
+  /** The agent that a call has handed over to, until the chart has been told. */
+  handoff: string | undefined;
   /** The sessions of sub-agents that were abandoned and may still be running, by call. */
   readonly abandonedSubAgents = new Map<string, string>();
   /** The events that have passed over each `agent` call, to a sub-agent or to the parent. */
@@ -101,10 +129,29 @@ export class SessionCalls {
     this.#assert = assert;
   }
 
-  /** The calls that await approval, oldest first. */
-  get pendingApproval(): Entry<ToolCall>[] {
+  /** The open calls that await approval, oldest first. */
+  get pendingApproval(): AwaitingCall[] {
     const undecided = [...this.approvals].filter(([, decision]) => !decision);
-    return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
+    return undecided.map(([call]) =>
+      awaitingCall(this.open.get(call) as Entry<ToolCall>, this.gates[call]),
+    );
+  }
+
+  /** Every call that a person can approve or deny now. */
+  get awaitingDecision(): AwaitingCall[] {
+    return [...Object.values(this.deferred), ...this.pendingApproval];
+  }
+
+  /** When the next of those is denied for want of a decision. */
+  get nextExpiry(): number | undefined {
+    const times = this.awaitingDecision.flatMap(({ expiresAt }) => expiresAt ?? []);
+    return times.length > 0 ? Math.min(...times) : undefined;
+  }
+
+  /** Returns the entry that let this call go, or undefined if it may not go yet. */
+  clearanceOf(call: Entry<ToolCall>): Clearance | undefined {
+    const gate = this.gates[call.call];
+    return gate ? gate.clearance : call;
   }
 
   get subAgents(): Entry<AgentCall>[] {
@@ -160,6 +207,8 @@ export class SessionCalls {
     this.#assert("I2", minted, "the call's id does not follow from its position");
     if (entry.type === "model.request") this.#beginModelCall(entry);
     if (entry.type === "tool.call") this.lastToolCallAt = entry.seq;
+    const gate = entry.type === "tool.call" && gateFor(entry);
+    if (gate) this.gates[entry.call] = gate;
     if (entry.type === "tool.call" && entry.asked !== undefined) {
       const asked = this.projection.asked(entry.asked);
       this.#assert("I3", asked && !asked.made, "the model did not ask for it, or it was made");
@@ -174,10 +223,12 @@ export class SessionCalls {
         this.projection.setContext(entry);
         this.baseline = undefined;
         break;
-      case "model.text": {
+      case "model.text":
+      case "model.reasoning": {
         const modelCall = this.#requireModelCall(entry.call);
-        const before = entry.attempt === modelCall.streamed.attempt ? modelCall.streamed.chars : 0;
-        modelCall.streamed = { attempt: entry.attempt, chars: before + entry.text.length };
+        const key = entry.type === "model.text" ? "streamed" : "reasoned";
+        const before = entry.attempt === modelCall[key]?.attempt ? modelCall[key].chars : 0;
+        modelCall[key] = { attempt: entry.attempt, chars: before + entry.text.length };
         break;
       }
       case "model.retry":
@@ -189,6 +240,7 @@ export class SessionCalls {
         break;
       case "compaction":
       case "shortening":
+      case "rewind":
         if (this.projection.hasMessages) this.#rewrite(entry);
         else this.#knowsDigest = false;
         this.baseline = undefined;
@@ -196,6 +248,10 @@ export class SessionCalls {
       case "turn.end":
         if (this.lastWasRefused) this.refusedTurns += 1;
         this.lastWasRefused = false;
+        [this.approvedCalls, this.handoff] = [[], undefined];
+        break;
+      case "handoff":
+        this.handoff = undefined;
         break;
       case "cancel":
       case "cancel.seen":
@@ -204,13 +260,10 @@ export class SessionCalls {
       case "undo.begin":
         this.lastForcedAt = entry.seq;
         break;
+      case "verdict":
       case "approval.request":
-        this.#requireOpen(entry.call, "tool.call");
-        this.approvals.set(entry.call, null);
-        break;
       case "approval.decision":
-        this.#assert("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
-        this.approvals.set(entry.call, entry);
+        this.#applyToGate(entry);
         break;
       case "tool.sent":
         this.#requireOpen(entry.call, "tool.call");
@@ -246,7 +299,8 @@ export class SessionCalls {
         break;
       }
       case "agent.result": {
-        const { session } = this.#close(entry, "agent.call");
+        const { session, asked } = this.#close(entry, "agent.call");
+        if (asked !== undefined) this.projection.addResult(asked, answerIn(entry));
         if (entry.abandoned) this.abandonedSubAgents.set(entry.call, session);
         else delete this.messages[entry.call];
         break;
@@ -277,8 +331,48 @@ export class SessionCalls {
     return this.messages[call];
   }
 
-  #rewrite(entry: Of<"compaction" | "shortening">): void {
+  #applyToGate(entry: Of<"verdict" | "approval.request" | "approval.decision">): void {
+    if (entry.type === "verdict" && entry.hook !== "beforeTool") return;
+    const { call } = entry;
+    if (entry.type === "approval.decision" && this.deferred[call]) {
+      this.#endDeferred(entry);
+      return;
+    }
+    const open = this.#requireOpen(call, "tool.call");
+    const gate = this.gates[call] ?? { stage: "approval", verdicts: 0 };
+    if (entry.type === "verdict") {
+      this.#assert("I1", gate.stage === "check", "the call awaits no verdict");
+      this.gates[call] = afterVerdict(gate, entry);
+    } else if (entry.type === "approval.request") {
+      const { reason, expiresAt, deferred } = entry;
+      this.gates[call] = { ...gate, reason, expiresAt };
+      if (deferred) this.deferred[call] = awaitingCall(open, this.gates[call]);
+      else this.approvals.set(call, null);
+    } else {
+      this.#assert("I1", this.approvals.get(call) === null, "no call awaits a decision");
+      this.approvals.set(call, entry);
+      this.gates[call] = afterDecision(gate, entry);
+    }
+  }
+
+  /** Any other decision comes with a prompt that tells the model. */
+  #endDeferred({ call, lapsed }: DecisionEntry): void {
+    const text = `[Logos] Your call to ${this.deferred[call]?.name} no longer waits for approval. It was cancelled, and did not run.`;
+    if (lapsed === "withdrawn") this.projection.add({ role: "notice", text });
+    delete this.deferred[call];
+  }
+
+  #rewrite(entry: Of<"compaction" | "shortening" | "rewind">): void {
     const { projection } = this;
+    if (entry.type === "rewind") {
+      this.#assert(
+        "I1",
+        entry.keep <= projection.length && projection.isComplete,
+        "it keeps what is not there",
+      );
+      projection.rewind(entry.keep, entry.restored as ShownMessage[]);
+      return;
+    }
     if (entry.type === "shortening") {
       projection.shorten(entry.chars);
       return;
@@ -293,7 +387,8 @@ export class SessionCalls {
     const { context, contextBytes, bytes, length, compactions } = this.projection;
     this.lastModelEntryAt = request.seq;
     this.assertProjection(request.digest, request);
-    if (!request.summarise) this.requestCount += 1;
+    if (!request.summarise && !request.approved) this.requestCount += 1;
+    if (request.approved) this.approvedCalls = [];
     this.modelCalls.set(request.call, {
       context,
       bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
@@ -305,7 +400,10 @@ export class SessionCalls {
 
   #endModelCall(entry: Of<"model.reply" | "model.error">): void {
     const { context, bytes, messages, compactions } = this.#requireModelCall(entry.call);
-    const { seq, prompt, aside, summarise } = this.#requireOpen(entry.call, "model.request");
+    const { seq, prompt, aside, summarise, approved } = this.#requireOpen(
+      entry.call,
+      "model.request",
+    );
     this.open.delete(entry.call);
     this.modelCalls.delete(entry.call);
     this.lastModelEntryAt = entry.seq;
@@ -313,9 +411,10 @@ export class SessionCalls {
       this.lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
     if (entry.type === "model.error") this.maxTools = entry.maxTools ?? this.maxTools;
     if (summarise) return;
-    if (entry.type === "model.error") this.requestCount -= 1;
+    if (entry.type === "model.error" && !approved) this.requestCount -= 1;
     if (entry.type === "model.error" || aside) return;
     this.projection.addReply(entry, { seq, prompt, resultChars: context.resultChars });
+    if (approved) return;
     this.hasNotes ||= entry.parts[0]?.extra?.logos !== undefined;
     const { inputTokens } = entry.usage;
     const unchanged =
@@ -329,10 +428,16 @@ export class SessionCalls {
     if (inputTokens > 0) this.bytesPerToken = Math.min(Math.max(bytes / inputTokens, 1), 4);
   }
 
-  #endToolCall({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
+  #endToolCall(made: ToolCall, entry: Of<"tool.result">): void {
+    const { call, name, asked, belated } = made;
+    const { edited } = this.gates[call] ?? {};
     this.destinations.delete(call);
     this.approvals.delete(call);
-    if (asked !== undefined) this.projection.addResult(asked, entry);
+    delete this.gates[call];
+    if ("handoff" in made && "result" in entry) this.handoff = made.handoff;
+    if (entry.delegated) return;
+    const remark = edited && `[The approver changed the arguments to ${JSON.stringify(edited)}]\n`;
+    if (asked !== undefined) this.projection.addResult(asked, entry, remark || "");
     if (!belated) return;
     const { text } = showResult(name, entry, this.projection.context.resultChars);
     const notice = `[Logos] Your call to ${name} has now been made after all. Its result: ${text}`;
@@ -358,4 +463,11 @@ export class SessionCalls {
     this.#assert("I1", call?.type === type, "no such call is open");
     return call as Of<Type>;
   }
+}
+
+/** A model that has asked a sub-agent is shown its reply, or if it gave none, its chart's output. */
+function answerIn(outcome: Outcome): Outcome {
+  if ("error" in outcome) return outcome;
+  const { text, output = "" } = outcome.result as { text: string; output?: Json };
+  return { result: text || output };
 }

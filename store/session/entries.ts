@@ -1,6 +1,7 @@
 // The entries of a session's stream. These types are the stored format, so no key may be renamed.
 
 import type { Failure } from "../../protocol/errors.ts";
+import type { Ruling } from "../../protocol/hooks.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { Destination, Route } from "../../protocol/routing/catalog.ts";
@@ -8,7 +9,8 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
-import type { ProfileEntry } from "./profile.ts";
+import type { PromptFile } from "./files.ts";
+import type { Profile, ProfileEntry } from "./profile.ts";
 import type { Usage } from "./usage.ts";
 
 /** `extra` holds a provider's own fields, such as a thinking signature, as they came. */
@@ -27,6 +29,8 @@ export type CallPart = {
   flaw?: string;
   /** Set if the call is a tool search, which the harness answers. */
   search?: ToolSearchScope;
+  /** Logos makes the call for the model, because a person has approved it since the model asked. */
+  approved?: true;
   /** The model made the call through `call_tool`, and is shown it in that form again. */
   indirect?: true;
 };
@@ -88,7 +92,11 @@ export type ModelRequest = {
   beside?: true;
   /** The model node that is asked, if it is not `model`. A later harness asks it for the same answer. */
   node?: string;
+  /** No model is asked. The reply is these calls, which a person has approved. */
+  approved?: ApprovedCall[];
 } & ModelCallOptions;
+
+export type ApprovedCall = { name: string; args: Json };
 
 /** The first `upTo` messages are replaced by their summary. */
 export type Compaction = { type: "compaction"; upTo: number; summary: string };
@@ -102,7 +110,32 @@ export type ToolCall = {
   asked?: string;
   /** The model asked for this call, but was already told that it was not made. A notice corrects that. */
   belated?: true;
-} & ({ route: Route } | { refusal: Failure } | { search: ToolSearchScope });
+  /** A `verdict` must come before the call is made. */
+  checked?: true;
+  /** A person approved the call before it was recorded. */
+  approved?: true;
+} & ToolDestination;
+
+/** A plugin answers a call that has a `route`. The harness answers the others. */
+export type ToolDestination =
+  | { route: Route }
+  | { refusal: Failure }
+  | { search: ToolSearchScope }
+  | { handoff: string }
+  | { subAgent: string };
+
+/**
+ * What one kind of hook has decided. For `beforeTool`, `args` replace the call's, and `asks` means that
+ * it needs approval, for whatever reason.
+ */
+export type VerdictEntry = { type: "verdict"; rulings: Ruling[]; deny?: string } & (
+  | { hook: "beforePrompt" }
+  | { hook: "afterTool" | "afterReply"; call: string }
+  | { hook: "beforeTool"; call: string; args?: Json; asks?: ApprovalTerms }
+);
+
+/** Why a call needs approval, and when it is denied for want of one, in milliseconds since 1970. */
+export type ApprovalTerms = { reason?: string; expiresAt?: number };
 
 /** A tool search finds the tools that `among` names, or else any. */
 export type ToolSearchScope = { among?: string[] };
@@ -116,6 +149,8 @@ export type SubAgentSpec = {
   agent?: string[];
   /** The id that the parent's chart gave the step, if it gave one. */
   actor?: string;
+  /** The one of the config's `agents` that runs, if it was asked as a tool. */
+  named?: string;
   /** The input of the sub-agent's machine. */
   input?: Json;
   system?: string;
@@ -128,6 +163,9 @@ export type AgentCall = {
   call: string;
   session: string;
   prompt: string;
+  /** Set if the model asked the sub-agent as a tool, and is to be given its answer. */
+  asked?: string;
+  profile?: Profile;
 } & SubAgentSpec;
 
 /** Makes a session the sub-agent for `call`. `tokens` is what was left of its parent's budget. */
@@ -158,7 +196,17 @@ export type UndoReport = {
 };
 
 /** `plan` is the digest of the dry run that the undo must match, if it was given one. */
-export type UndoBegin = { type: "undo.begin"; request: string; to: number; plan?: string };
+export type UndoBegin = {
+  type: "undo.begin";
+  request: string;
+  to: number;
+  plan?: string;
+  rewind?: RewindTerms;
+};
+
+/** The undo is part of a rewind. Unless that is forced, it must take back every effect or none. */
+export type RewindTerms = { force: boolean };
+
 /** `notice` is what the model is told. */
 export type UndoEnd = { type: "undo.end"; report: UndoReport; notice: string; error?: Failure };
 
@@ -212,12 +260,29 @@ export type StepEntry = {
 export type Message = { type: "message"; call: string; event: ChartEvent };
 
 /** `fields` are whatever else the `prompt` event carried. Only the chart sees them. */
-export type Prompt = { text: string; fields?: JsonObject } & Keyed;
+export type Prompt = {
+  text: string;
+  fields?: JsonObject;
+  files?: PromptFile[];
+  /** The prompt joins the running turn at its next round, if there is one. */
+  steer?: true;
+  /** Logos wrote the prompt, to tell the model of decisions. The calls in it were approved, and are made first. */
+  decided?: ApprovedCall[];
+} & Keyed;
 
 /** A request that has a key has the `digest` of what was sent, so that the key takes nothing else. */
 export type Keyed = { digest?: string };
 
-export type Decision = { approved: boolean; reason?: string };
+/** `by` names who decided. `args` replace the call's. */
+export type Decision = { approved: boolean; reason?: string; by?: string; args?: JsonObject };
+
+/** `lapsed` says why a call was denied though nobody decided. */
+export type DecisionEntry = {
+  type: "approval.decision";
+  call: string;
+  request: string;
+  lapsed?: "expired" | "withdrawn";
+} & Decision;
 
 /**
  * What is left to do when a turn ends, so that the supervisor need not replay the session: the time
@@ -233,7 +298,7 @@ export type SessionBody =
   | ProfileEntry
   /** The session records the calls of an MCP client, and has no agent. */
   | { type: "client"; name: string }
-  | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
+  | ({ type: "prompt" | "prompt.queued" | "prompt.steered"; request: string } & Prompt)
   /** `queued` is the position at which the prompt was queued. */
   | { type: "prompt.dropped"; request: string; error: Failure; queued?: number }
   /**
@@ -259,7 +324,7 @@ export type SessionBody =
   | { type: "cancel.seen"; request: string; found: boolean; withdrew?: string[]; forced?: true }
   | ({ type: "context" } & ModelContext)
   | ModelRequest
-  | { type: "model.text"; call: string; attempt: string; text: string }
+  | { type: "model.text" | "model.reasoning"; call: string; attempt: string; text: string }
   | { type: "model.retry"; call: string; reason: string; delayMs: number }
   /** A `quiet` reply is meant for the chart, and is not shown to the user. */
   | ({ type: "model.reply"; call: string; quiet?: true; warning?: string } & ModelReply)
@@ -288,12 +353,22 @@ export type SessionBody =
   /** `report` is absent if the chart stopped waiting. `notice` is what the model is told. */
   | ({ type: "undo.result"; call: string; report?: UndoReport; notice?: string } & Outcome)
   | ToolCall
-  | { type: "approval.request"; call: string }
-  | ({ type: "approval.decision"; call: string; request: string } & Decision)
+  | VerdictEntry
+  /** A `deferred` call gets its result at once, and its request stays open after the turn. */
+  | ({ type: "approval.request"; call: string; deferred?: true } & ApprovalTerms)
+  | DecisionEntry
+  | { type: "tool.progress"; call: string; data: Json }
+  /** Another of the config's `agents` has become active. The first has no `from`. */
+  | { type: "handoff"; from?: string; to: string }
+  /** The conversation goes back to how it was at position `to`: its first `keep` messages, and then `restored`. */
+  | { type: "rewind"; to: number; keep: number; restored: Json[] }
   /** Where the call is about to be sent, if `tool.call` does not say: another provider, or an incarnation. */
   | ({ type: "tool.sent"; call: string } & Destination)
-  /** `cutOff` means that the plugin died during the call, which was then sent to its next process. */
-  | ({ type: "tool.result"; call: string; cutOff?: true } & Outcome)
+  /**
+   * `cutOff` means that the plugin died during the call, which was then sent to its next process. With
+   * `delegated`, the model is given the answer of the `agent.call` that follows, and not this.
+   */
+  | ({ type: "tool.result"; call: string; cutOff?: true; delegated?: true } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
   | StepEntry
@@ -315,8 +390,8 @@ export type SessionBody =
 
 export type SessionEntry = Entry<SessionBody>;
 
-export function promptIn({ text, fields, digest }: Prompt): Prompt {
-  return { text, fields, digest };
+export function promptIn({ text, fields, files, decided, digest }: Prompt): Prompt {
+  return { text, fields, files, decided, digest };
 }
 
 export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): string {

@@ -1,7 +1,7 @@
 // A session's lifecycle. `phaseOf` decides which phase a session is in, from its state alone, and the
 // harness, the supervisor and clients all act on that one answer.
-import { dueTimeOf, nextTimer } from "../chart/persisted-chart.ts";
-import type { SessionState } from "./state.ts";
+import { nextTimer } from "../chart/persisted-chart.ts";
+import { earlierOf, type SessionState } from "./state.ts";
 
 export type SessionPhase =
   /** No turn is open, and no prompt is queued. The chart may still have a timer. */
@@ -40,7 +40,7 @@ export function needsProcess(state: SessionState): boolean {
 
 /** When a timer is next to wake the session, in milliseconds since 1970. */
 export function wakeTimeOf(state: SessionState): number | undefined {
-  return isInPhase(state, "held", "dormant") ? undefined : dueTimeOf(state.chart);
+  return isInPhase(state, "held", "dormant") ? undefined : state.dueAt;
 }
 
 /**
@@ -48,13 +48,15 @@ export function wakeTimeOf(state: SessionState): number | undefined {
  * not woken for a timer that is already due, since that may have fired after the backup was taken.
  */
 export function wakeTimeAfterTurn(state: SessionState, now: number): number | undefined {
-  const { held, dormant, chart } = state;
-  const at = dormant || held?.misfit ? undefined : nextTimer(chart)?.at;
+  const { held, dormant, chart, calls } = state;
+  const at =
+    dormant || held?.misfit ? undefined : earlierOf(nextTimer(chart)?.at, calls.nextExpiry);
   return held?.restored && at !== undefined && at <= now ? undefined : at;
 }
 
 /** Whether a removal would cut work short. The open turn of a copy is its original's to finish. */
 export function hasWorkAhead(state: SessionState): boolean {
   const hasOwnTurn = state.openTurn !== undefined && !state.dormant;
-  return hasOwnTurn || needsProcess(state) || wakeTimeOf(state) !== undefined;
+  const awaitsPerson = Object.keys(state.calls.deferred).length > 0;
+  return hasOwnTurn || awaitsPerson || needsProcess(state) || wakeTimeOf(state) !== undefined;
 }

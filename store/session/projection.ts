@@ -1,5 +1,6 @@
 // The conversation as the model sees it, built from a session's entries. Its digest is recorded with
 // each model request, so any change to what is shown here makes old sessions fail to replay (I4).
+
 import type { Outcome } from "../../protocol/messages.ts";
 import { digestOf, hasSameParts, measureContext, sharedTools } from "./context.ts";
 import {
@@ -11,10 +12,11 @@ import {
   type ModelReply,
   type Part,
 } from "./entries.ts";
+import { type PromptFile, pdfType, textType } from "./files.ts";
 import { prune, type ShownResult, showResult } from "./tool-result-view.ts";
 
 export type ShownMessage =
-  | { role: "user"; text: string }
+  | { role: "user"; text: string; files?: PromptFile[] }
   /** A message from Logos, such as the notice of an undo or the summary of compacted messages. */
   | { role: "notice"; text: string }
   | { role: "assistant"; parts: Part[]; origin: string }
@@ -52,7 +54,7 @@ export class Projection {
   context: ModelContext = { system: "", tools: [], resultChars: Number.MAX_SAFE_INTEGER };
   contextBytes = 0;
   compactions = 0;
-  /** How many times messages have been replaced, by a compaction or a shortening. */
+  /** How many times messages have been replaced, by a compaction, a shortening or a rewind. */
   rewrites = 0;
   /** Replies since the last message from the user, whether or not they have been compacted. */
   round = 0;
@@ -174,11 +176,13 @@ export class Projection {
     else for (const message of opening) this.add(message);
   }
 
-  addResult(key: string, outcome: Outcome): void {
+  /** `remark` goes before the result's text. */
+  addResult(key: string, outcome: Outcome, remark = ""): void {
     const exchange = this.#exchanges.get(replyOf(key));
     const call = exchange?.calls.get(key);
     if (!exchange || !call) return;
     call.result = showResult(call.part.name, outcome, exchange.resultChars);
+    call.result.text = remark + call.result.text;
     const results = [...exchange.calls.values()].map(({ result }) => result);
     if (!results.every((result) => !!result)) return;
     this.#exchanges.delete(replyOf(key));
@@ -193,6 +197,14 @@ export class Projection {
     const task = last < upTo ? this.messages[last] : undefined;
     this.compactions += 1;
     this.#rewrite([...(task ? [task] : []), { role: "notice", text: summary }, ...kept]);
+  }
+
+  rewind(keep: number, restored: ShownMessage[]): void {
+    this.#rewrite([...this.messages.slice(0, keep), ...restored]);
+    const last = this.#messages.findLastIndex(({ role }) => role === "user");
+    const [task, ...since] = last < 0 ? [] : this.#messages.slice(last);
+    this.prompt = task?.role === "user" ? task.text : "";
+    this.round = since.filter(({ role }) => role === "assistant").length;
   }
 
   shorten(chars: number): void {
@@ -224,6 +236,8 @@ export class Projection {
     let size = Buffer.byteLength(text);
     for (const { images = [] } of message.role === "tool" ? message.results : [])
       for (const { data } of images) size += imageBytes - data.length;
+    for (const file of (message.role === "user" && message.files) || [])
+      size += weightOf(file) - file.data.length;
     if (this.#hasMessages) {
       this.#messages.push(message);
       this.#sizes.push(size);
@@ -232,6 +246,12 @@ export class Projection {
     this.bytes += size;
     this.#messagesDigest = digestOf(this.#messagesDigest + text);
   }
+}
+
+/** Estimates a file's size in bytes of text. A provider reads a PDF by its pages, which Logos does not count. */
+function weightOf({ mediaType, size }: PromptFile): number {
+  if (mediaType === textType) return size;
+  return mediaType === pdfType ? Math.max(Math.round(size / 20), imageBytes) : imageBytes;
 }
 
 /** Names the nth call in the reply to the model call at `seq`. */

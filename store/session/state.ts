@@ -11,6 +11,7 @@ import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { type SavedCalls, SessionCalls } from "./calls.ts";
 import type { ParentEntry, Prompt, SessionEntry } from "./entries.ts";
+import { type FileLocation, infoOfFile } from "./files.ts";
 import { type Profile, profileIn } from "./profile.ts";
 import type { SizedMessage } from "./projection.ts";
 import {
@@ -22,6 +23,10 @@ import {
 } from "./requests/recent.ts";
 import { applyToTurn, newTurn, type Turn, usageIn } from "./requests/turn.ts";
 import { addUsage, noUsage } from "./usage.ts";
+
+/** A rewind can go back over this many prompts, and tools can list this many files. */
+export const maxRewoundTurns = 100;
+const maxListedFiles = 1000;
 
 type QueuedPrompt = Prompt & { seq: number };
 
@@ -46,6 +51,10 @@ export class SessionState extends StreamState {
   readonly queue = new Map<string, QueuedPrompt>();
   firstPrompt: string | undefined;
   prompts = 0;
+  /** The positions of the latest prompts that began turns, without those that were rewound. */
+  promptsAt: number[] = [];
+  /** The latest files of the conversation. */
+  files: FileLocation[] = [];
   /** The tokens that the session and its sub-agents have used. */
   usage = noUsage();
   parent: ParentEntry | undefined;
@@ -92,6 +101,11 @@ export class SessionState extends StreamState {
 
   get openTurn(): Turn | undefined {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
+  }
+
+  /** When the chart's next timer, or the deadline of an approval, is due. */
+  get dueAt(): number | undefined {
+    return earlierOf(dueTimeOf(this.chart), this.calls.nextExpiry);
   }
 
   /** Whom the session's calls are made for. */
@@ -190,7 +204,27 @@ export class SessionState extends StreamState {
           turn: this.#beginTurn(entry),
         });
         this.prompts += 1;
-        this.calls.projection.add({ role: "user", text: entry.text });
+        if (entry.decided) this.calls.approvedCalls = entry.decided;
+        else this.promptsAt = [...this.promptsAt.slice(1 - maxRewoundTurns), entry.seq];
+        this.#addToConversation(entry);
+        break;
+      case "prompt.steered":
+        this.assert("I2", this.queue.delete(entry.request), "no such prompt is queued");
+        this.#addRequest(entry.request, {
+          seq: entry.seq,
+          digest: entry.digest,
+          turn: this.#requireTurn(),
+        });
+        this.#addToConversation(entry);
+        break;
+      case "handoff":
+        this.agent = entry.to;
+        this.profile = { agent: entry.to, ...this.profile };
+        break;
+      case "rewind":
+        this.assert("I1", this.#isUndoing, "it is outside any undo");
+        this.promptsAt = this.promptsAt.filter((seq) => seq <= entry.to);
+        this.files = this.files.filter(({ seq }) => seq <= entry.to);
         break;
       case "prompt.dropped":
         this.assert("I1", this.queue.delete(entry.request), "no such prompt is queued");
@@ -206,7 +240,8 @@ export class SessionState extends StreamState {
         break;
       case "cancel":
       case "approval.decision":
-        this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
+        if (entry.type === "cancel" || !this.calls.deferred[entry.call])
+          this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
         break;
       case "step":
         this.#patchChart(entry.patch);
@@ -307,6 +342,7 @@ export class SessionState extends StreamState {
           break;
         }
         this.dormant = true;
+        this.#leaveApprovalsToOriginal();
         if (this.openTurn)
           this.held = { reason: "it was imported, and its mirror may have lagged" };
         break;
@@ -316,12 +352,24 @@ export class SessionState extends StreamState {
     }
   }
 
+  #addToConversation({ text, files, seq }: QueuedPrompt): void {
+    this.calls.projection.add({ role: "user", text, ...(files && { files }) });
+    const added = files?.map((file) => ({ ...infoOfFile(file), seq }));
+    if (added) this.files = [...this.files, ...added].slice(-maxListedFiles);
+  }
+
+  /** An approved call is made under a new id, so a copy must not make one that its original may have made. */
+  #leaveApprovalsToOriginal(): void {
+    this.calls.deferred = {};
+    for (const [request, { decided }] of this.queue) if (decided) this.queue.delete(request);
+  }
+
   #patchChart(patch: Patch[]): void {
     this.#chart = (this.#patcher?.apply(this.#chart, patch) ?? null) as PersistedRootChart | null;
   }
 
   #hasWorkDueBy(time: number): boolean {
-    const hasDueTimer = (dueTimeOf(this.chart) ?? Infinity) <= time;
+    const hasDueTimer = (this.dueAt ?? Infinity) <= time;
     return !!this.openTurn || this.#isUndoing || this.queue.size > 0 || hasDueTimer;
   }
 
@@ -333,6 +381,7 @@ export class SessionState extends StreamState {
     // A sub-agent's fork runs the same chart, but has no parent to answer.
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
     this.queue.clear();
+    this.#leaveApprovalsToOriginal();
     this.calls.abandonedSubAgents.clear();
     this.calls.messages = {};
   }
@@ -354,4 +403,8 @@ export class SessionState extends StreamState {
     this.assert("I1", turn, "it is outside any turn");
     return turn;
   }
+}
+
+export function earlierOf(a: number | undefined, b: number | undefined): number | undefined {
+  return a === undefined || b === undefined ? (a ?? b) : Math.min(a, b);
 }

@@ -45,8 +45,9 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
 export function awaitedBy(session: SessionState, { state }: SessionStatus): Awaited | undefined {
   const { calls, chart, openTurn, delegatedTurn } = session;
   if (state === "held") return { resume: true };
-  if (state === "waiting" && calls.pendingApproval.length > 0)
-    return { approvals: calls.pendingApproval.length };
+  const approvals = (state === "waiting" ? calls.awaitingDecision : Object.keys(calls.deferred))
+    .length;
+  if (approvals > 0) return { approvals };
   if (!/^(waiting|idle|failed|cancelled)$/.test(state) || delegatedTurn?.ended) return undefined;
   const events = sendableTo(chart);
   const isPartWay = openTurn ? state === "waiting" : !chart?.accepts.includes("prompt");

@@ -8,7 +8,7 @@ export type ShownImage = { mediaType: string; data: string };
 export type ShownResult = { name: string; text: string; failed: boolean; images?: ShownImage[] };
 
 /** Anthropic's limit, which is the lowest among the large providers. */
-const maxImageChars = 5 * 1024 * 1024;
+export const maxImageChars = 5 * 1024 * 1024;
 const maxImagesInResult = 20;
 
 const signatures: [mediaType: string, start: RegExp][] = [
@@ -78,7 +78,7 @@ function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]
   return texts.join("\n");
 }
 
-function imageTypeOf(base64: string): string | undefined {
+export function imageTypeOf(base64: string): string | undefined {
   const start = Buffer.from(base64.slice(0, 16), "base64").toString("hex");
   return signatures.find(([, signature]) => signature.test(start))?.[0];
 }

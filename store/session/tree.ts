@@ -6,7 +6,6 @@ import { subAgentTag } from "../index/tags.ts";
 import { type Entry, headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { AgentCall, ParentEntry, SessionBody } from "./entries.ts";
 import { emptySession, loadSession } from "./load.ts";
-import { type Profile, profileIn } from "./profile.ts";
 import type { SessionState } from "./state.ts";
 import { summaryOf } from "./summary.ts";
 
@@ -88,14 +87,12 @@ export async function rootOf(transcript: Transcript, id: string): Promise<string
 /** Creates a sub-agent with its prompt queued, so that it needs only to be woken. Safe to repeat. */
 export async function createSubAgent(
   transcript: Transcript,
-  { session, call, prompt, agent, actor, input, system, model, tools }: AgentCall,
+  { session, call, prompt, agent, named, actor, input, system, model, tools, profile }: AgentCall,
   parent: Pick<ParentEntry, "session" | "depth" | "tokens">,
-  given: Profile,
 ): Promise<void> {
-  const profile = profileIn(given);
   await createSession(transcript, session, [
-    { type: "parent", ...parent, call, agent, actor, input, system, model, tools },
-    ...(Object.keys(profile).length > 0 ? [{ type: "profile" as const, ...profile }] : []),
+    { type: "parent", ...parent, call, agent, named, actor, input, system, model, tools },
+    ...(profile ? [{ type: "profile" as const, ...profile }] : []),
     { type: "prompt.queued", request: call, text: prompt },
   ]);
 }

@@ -21,15 +21,28 @@ export function hashOf(bytes: Buffer): string {
 }
 
 /** Returns the line to store for an entry, and adds the blobs that the line names to `blobs`. */
-export function storedLine(entry: Entry, blobs: Map<string, Buffer>): string {
+export function storedLine(given: Entry, blobs: Map<string, Buffer>): string {
+  const entry = withoutFiles(given, blobs);
   const whole = jsonLine(entry);
   if (whole.length < minBlobChars) return whole;
   return jsonLine(
     withoutLargeValues(
       entry,
-      Object.keys(entry).map((field) => [field]),
+      Object.keys(given).map((field) => [field]),
       blobs,
     ),
+  );
+}
+
+/** The content of a prompt's file is a blob whatever its size, so a file that is sent twice is kept once. */
+function withoutFiles(entry: Entry, blobs: Map<string, Buffer>): StoredEntry {
+  const { type, files } = entry as Entry & { files?: unknown };
+  if (!Array.isArray(files) || !type.startsWith("prompt")) return entry;
+  return withoutLargeValues(
+    entry,
+    files.map((_, nth) => ["files", nth, "data"]),
+    blobs,
+    1,
   );
 }
 
@@ -38,15 +51,17 @@ export function withoutLargeValues<T extends object>(
   whole: T,
   paths: Path[],
   blobs: Map<string, Buffer>,
+  minChars = minBlobChars,
 ): Stored<T> {
   let stored: unknown = whole;
-  const refs: BlobRef[] = [];
+  const refs: BlobRef[] = [...((whole as Stored<T>).blobs ?? [])];
   for (const path of paths) {
     const value = path.reduce<unknown>(
       (outer, key) => (outer as Record<string, unknown>)[key],
       whole,
     );
-    const large = largePartOf(value, JSON.stringify(value) ?? "", path);
+    const text = JSON.stringify(value) ?? "";
+    const large = text.length >= minChars && (largePartOf(value, text, path) ?? { path, text });
     if (!large) continue;
     const bytes = Buffer.from(large.text);
     const sha256 = hashOf(bytes);
@@ -94,7 +109,9 @@ export function withLargeValues<T extends object>(
   if (!stored.blobs) return stored;
   const { blobs, ...rest } = stored;
   let whole: unknown = rest;
-  for (const { path, sha256 } of blobs) whole = withValueAt(whole, path, JSON.parse(read(sha256)));
+  // A later blob may be of a value from which an earlier one had been taken.
+  for (const { path, sha256 } of blobs.toReversed())
+    whole = withValueAt(whole, path, JSON.parse(read(sha256)));
   return whole as T;
 }
 

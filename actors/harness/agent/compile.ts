@@ -42,13 +42,17 @@ export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
 }
 
 /** Checks a module's default export, and returns the sub-agent that `path` leads to in it. */
-export async function compileAgent(exported: unknown, path: string[]): Promise<CompiledAgent> {
+export async function compileAgent(
+  exported: unknown,
+  path: string[],
+  what = `The config's "agent"`,
+): Promise<CompiledAgent> {
   try {
     const compiled = await compile(exported, path, new Set());
     assertValid(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
     return { ...compiled, outline: outlineOf(compiled.machine) };
   } catch (error) {
-    throw new LogosError("bad_config", `The config's "agent" is not valid: ${messageOf(error)}`);
+    throw new LogosError("bad_config", `${what} is not valid: ${messageOf(error)}`);
   }
 }
 

@@ -16,6 +16,7 @@ import {
 import type { OpenCall } from "../../../store/session/calls.ts";
 import type { StepEntry } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
+import { statesAt } from "../../chart/compile.ts";
 import type { Requests } from "../../chart/delivery.ts";
 import { runActions } from "../../chart/effects.ts";
 import type { Macrostep, StartedActor } from "../../chart/macrostep.ts";
@@ -25,6 +26,8 @@ import type { CompiledAgent } from "../agent/compile.ts";
 import { type StepDefinition, stepOf } from "../agent/steps.ts";
 import type { SessionBatch } from "../session-writer.ts";
 import type { StepRunner } from "../steps/step-runner.ts";
+import type { ActiveAgent } from "../team/active-agent.ts";
+import { agentTagPrefix } from "../team/named-agents.ts";
 
 /** One runner for each type of entry that opens a call. */
 export type StepRunners = Record<OpenCall["type"], StepRunner>;
@@ -32,6 +35,7 @@ export type StepRunners = Record<OpenCall["type"], StepRunner>;
 export interface ChartRecorderDeps {
   agent: CompiledAgent;
   state: SessionState;
+  activeAgent: ActiveAgent;
   runners: StepRunners;
   /** Adds an event for the other end of an `agent` call. Returns false if it no longer listens. */
   sendMessage(call: string, event: ChartEvent, batch: SessionBatch): boolean;
@@ -76,6 +80,7 @@ export class ChartRecorder {
     const { chart, requests } = macrostep;
     // Old calls are closed first, because a model call needs every earlier call to have a result.
     this.abandonCallsNotIn(chart, batch);
+    this.#recordActiveAgent(chart, batch);
     for (const { event, from } of requests.emitted)
       batch.add(
         isReply({ event, from })
@@ -100,6 +105,7 @@ export class ChartRecorder {
   ): void {
     const before = this.#deps.state.chart;
     this.abandonCallsNotIn(chart, batch);
+    this.#recordActiveAgent(chart, batch);
     const value = chart?.snapshot.value;
     // Changes of state are shown to readers, except the built-in loop's, which its calls already show.
     const isUsers = this.#deps.agent.version !== builtInVersion;
@@ -125,6 +131,21 @@ export class ChartRecorder {
       if (awaited.has(call.call)) continue;
       onAbandon(call.call, { error: runners[call.type].abandon(call, batch) }, batch);
     }
+  }
+
+  /** The active agent is the one that the chart's innermost `agent:` tag names, or else the session's first. */
+  #recordActiveAgent(chart: PersistedRootChart | null, batch: SessionBatch): void {
+    const { agent, activeAgent, state } = this.#deps;
+    const { first } = activeAgent;
+    if (first === undefined) return;
+    const states =
+      chart && activeAgent.runsOwnChart ? statesAt(agent.machine.root, chart.snapshot.value) : [];
+    const tag = states
+      .flatMap(({ tags }) => tags)
+      .findLast((each) => each.startsWith(agentTagPrefix));
+    const to = tag?.slice(agentTagPrefix.length) ?? first;
+    if (state.agent === undefined) batch.add({ type: "handoff", to: first });
+    if (state.agent !== to) batch.add({ type: "handoff", from: state.agent, to });
   }
 
   #openCalls({ started, chart }: Macrostep, batch: SessionBatch): void {

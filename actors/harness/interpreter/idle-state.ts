@@ -43,11 +43,12 @@ export function saveIdleState(macrostep: Macrostep): void {
   chart.home = copyJson({ value: snapshot.value, actors, timers });
 }
 
-/** Sends a new chart the first event that was kept for it, once the chart has become idle. */
+/** Sends the event that was kept for a new chart, or for one that was handed over to, once it is idle. */
 export function deliverDeferred(macrostep: Macrostep): void {
   const { deferred } = macrostep.chart;
   if (!deferred || !isIdle(macrostep)) return;
   delete macrostep.chart.deferred;
+  delete macrostep.chart.home;
   saveIdleState(macrostep);
   macrostep.send(deferred);
 }

@@ -1,6 +1,7 @@
 // Runs a session's statechart durably. `Turns` sends it events. For each one it computes a `Macrostep`,
 // and adds to one batch the event, the patch to the chart and every call that the chart starts. The
 // calls are made only after that batch is committed, each by the `StepRunner` for its type.
+
 import { type Failure, LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import {
@@ -22,8 +23,10 @@ import { ChartDriver, overdueTimer } from "../../chart/driver.ts";
 import { eventRefused } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
 import type { CompiledAgent } from "../agent/compile.ts";
+import { expireApprovals } from "../guards/decisions.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { StepResult } from "../steps/step-runner.ts";
+import { handOverIfDue } from "../team/handoff.ts";
 import {
   ChartRecorder,
   type ChartRecorderDeps,
@@ -51,7 +54,8 @@ import {
   withoutTimers,
 } from "./idle-state.ts";
 
-interface InterpreterDeps extends Pick<ChartRecorderDeps, "agent" | "runners" | "sendMessage"> {
+interface InterpreterDeps
+  extends Pick<ChartRecorderDeps, "agent" | "activeAgent" | "runners" | "sendMessage"> {
   writer: SessionWriter;
   beforeTurnEnd(batch: SessionBatch): void;
 }
@@ -114,6 +118,7 @@ export class Interpreter {
     const now = Date.now();
     while (!isInPhase(state, "held", "dormant", "undoing")) {
       const { cleanup } = state.chart ?? {};
+      expireApprovals(state, now, batch);
       if (cleanup?.steps) return;
       if (cleanup?.until !== undefined && cleanup.until < now) {
         this.abort(batch, unfinishedCleanup(cleanup, `it took over ${this.agent.cleanupMs} ms.`));
@@ -223,6 +228,12 @@ export class Interpreter {
   isInTaggedIdleState(): boolean {
     const { chart } = this.#writer.state;
     return !!chart && isTaggedIdle(this.agent.machine, chart);
+  }
+
+  /** Puts the chart back as it once was, for a rewind. A timer that has come due since does not fire again. */
+  restore(earlier: PersistedRootChart | null, batch: SessionBatch): void {
+    const isOverdue = earlier && overdueTimer(earlier, Date.now());
+    this.#recorder.recordChart(isOverdue ? withoutTimers(earlier) : earlier, "logos.rewind", batch);
   }
 
   /** Cancels every timer. Returns whether there was one. */
@@ -364,7 +375,9 @@ export class Interpreter {
         });
         this.#runAfterCommit(next, batch);
       } else {
-        macrostep.completeActor(actor, result);
+        handOverIfDue(macrostep, this.#writer.state);
+        // A handoff usually stops the step, which then has nothing to be told.
+        if (actorOfCall(macrostep.chart, call.call)) macrostep.completeActor(actor, result);
         macrostep.deliverQueued();
       }
       return macrostep;

@@ -8,6 +8,7 @@ import type { Capability } from "../../../protocol/messages.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
 import { sharedTools } from "../../../store/session/context.ts";
 import type { ModelContext, ToolSpec } from "../../../store/session/entries.ts";
+import { isWithin, type ToolLimit } from "../team/tool-limit.ts";
 import { toolsWithSearch } from "../tool-search/offer.ts";
 
 type ContextRequest = Omit<ModelContext, "tools" | "search"> & ToolChoice;
@@ -15,6 +16,9 @@ type ContextRequest = Omit<ModelContext, "tools" | "search"> & ToolChoice;
 interface ToolChoice {
   /** The names of the tools to offer. Without it, all are offered. */
   tools: string[] | undefined;
+  limit: ToolLimit;
+  /** The tools that lead to other agents. No limit applies to them, and no search hides them. */
+  agentTools: ToolSpec[];
   /** A longer list is replaced by a tool search, beside the tools in `always`. */
   maxTools: number;
   always: string[];
@@ -29,13 +33,19 @@ const schemas = new WeakMap<JsonObject, JsonObject>();
 
 /** Throws if a tool is unknown, or if the context cannot be recorded. */
 export function modelContextOf(catalog: Catalog, request: ContextRequest): ModelContext {
-  const { system, tools: names, maxTools, always, resultChars, schema } = request;
-  const listed = selection(catalog, [names], () => toolSpecsOf(catalog, names));
-  const searches = listed.length > maxTools;
+  const { system, tools: names, limit, maxTools, always, resultChars, schema } = request;
+  const agentTools = request.agentTools.filter(({ name }) => names?.includes(name) ?? true);
+  const choice = [names, limit, agentTools];
+  const listed = selection(catalog, choice, () => [
+    ...toolSpecsOf(catalog, request),
+    ...agentTools,
+  ]);
+  const searches = listed.length > Math.max(maxTools, agentTools.length);
+  const kept = [...always, ...agentTools.map(({ name }) => name)];
   return {
     system: toJson(system, what) as string,
     tools: searches
-      ? selection(catalog, [names, always], () => toolsWithSearch(listed, always, catalog))
+      ? selection(catalog, [...choice, always], () => toolsWithSearch(listed, kept, catalog))
       : listed,
     resultChars,
     schema: schema && replySchemaOf(schema),
@@ -60,11 +70,16 @@ function selection(catalog: Catalog, inputs: unknown[], select: () => ToolSpec[]
   return tools;
 }
 
-function toolSpecsOf(catalog: Catalog, names: string[] | undefined): ToolSpec[] {
-  for (const name of names ?? []) catalog.tool(name);
+function toolSpecsOf(
+  catalog: Catalog,
+  { tools: names, limit, agentTools }: ToolChoice,
+): ToolSpec[] {
+  const mayOffer = (name: string): boolean =>
+    isWithin(limit, name) && !agentTools.some((each) => each.name === name);
+  for (const name of names?.filter(mayOffer) ?? []) catalog.tool(name);
   return catalog
     .tools()
-    .filter(({ name }) => names?.includes(name) ?? true)
+    .filter(({ name }) => mayOffer(name) && (names?.includes(name) ?? true))
     .map(toolSpecOf);
 }
 

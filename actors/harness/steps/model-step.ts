@@ -19,9 +19,11 @@ import { systemCalls, systemNodes } from "../../../protocol/names.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
 import type { OpenModelCall } from "../../../store/session/calls.ts";
 import {
+  type ApprovedCall,
   callsOf,
   type ModelCallOptions,
   type ModelContext,
+  type ModelReply,
   type ModelRequest,
   type Part,
   type SessionBody,
@@ -34,7 +36,9 @@ import type { Entry } from "../../../store/stream/transcript.ts";
 import type { Schema } from "../../input-schema/compile.ts";
 import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
 import type { ModelInput, ModelOutput } from "../agent/steps.ts";
+import { checkReply } from "../guards/output-hooks.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import type { ActiveAgent } from "../team/active-agent.ts";
 import { readSearchCall, type ToolSearchSetting } from "../tool-search/offer.ts";
 import { assertWithinBudget, type SessionLimits } from "./budget.ts";
 import {
@@ -48,6 +52,7 @@ import {
 } from "./compaction.ts";
 import { modelContextOf } from "./model-context.ts";
 import { failureIn, type ModelFailure, remedyFor } from "./model-failures.ts";
+import { approvedReply, joinSteering } from "./round-start.ts";
 import {
   checkInput,
   type StepAttempt,
@@ -60,7 +65,7 @@ import { StreamRecorder } from "./stream-recorder.ts";
 interface ModelStepDeps {
   writer: SessionWriter;
   caller: Caller;
-  system: string;
+  activeAgent: ActiveAgent;
   limits: SessionLimits;
   /** The windows of each model and its fallbacks, by name. The config's `model` is under "". */
   windows: Record<string, ContextWindow[]>;
@@ -85,12 +90,12 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   open({ logic, input }: StepRequest, batch: SessionBatch): Request {
-    const { writer, limits, windows, schemas } = this.#deps;
+    const { writer, limits, windows, schemas, activeAgent } = this.#deps;
     const { parent, calls } = writer.state;
     const schema = schemas.get(logic)?.schema;
     const {
-      model = parent?.model,
-      system = parent?.system ?? this.#deps.system,
+      model = parent?.model ?? activeAgent.model,
+      system = parent?.system ?? activeAgent.system,
       history = true,
       tools = schema || !history ? [] : parent?.tools,
       prompt,
@@ -118,18 +123,30 @@ export class ModelStep implements StepRunner<Request> {
     };
     const { resultChars } = limits;
     this.#prepare(this.#contextOf({ system, resultChars, schema }, tools, options), batch);
+    if (history && !schema && calls.approvedCalls.length > 0)
+      return this.#request(options, batch, calls.approvedCalls);
+    if (history) joinSteering(writer.state, batch);
     return this.#requestWithin(roomIn(calls, windows[model ?? ""]), options, batch);
   }
 
   async run(request: Request, { logic, cancelToken }: StepAttempt): Promise<StepResult> {
-    const { writer, schemas } = this.#deps;
-    const { call, summarise, aside } = request;
+    const { writer, caller, schemas } = this.#deps;
+    const { call, summarise, aside, approved } = request;
+    if (approved) {
+      const reply = approvedReply(approved);
+      return {
+        entries: [{ type: "model.reply", call, ...reply }],
+        result: outputOf(reply, request),
+      };
+    }
+    // A reply that hooks will judge is not recorded as it streams, since they have not seen it yet.
+    const isChecked = (): boolean => !summarise && caller.catalog.hooks("afterReply").length > 0;
     const openCall = writer.state.calls.modelCalls.get(call) as OpenModelCall;
     const quiet = !!(summarise ?? aside ?? openCall.context.schema) || undefined;
     const recorder = new StreamRecorder(writer, call);
     const maySearch = this.#maySearch(request, openCall.context) || undefined;
     const outcome = await this.#callModel(request, { cancelToken, maySearch }, (progress) => {
-      if (!quiet || "retry" in progress) recorder.record(progress);
+      if (!(quiet || isChecked()) || "retry" in progress) recorder.record(progress);
     });
     const entries = recorder.take();
     const ended = { request, openCall, entries };
@@ -157,16 +174,24 @@ export class ModelStep implements StepRunner<Request> {
     )
       return this.#afterFailure(ended, failure, reply.usage);
 
-    const parts = reply.parts.map((part) => this.#checkedPart(part, request, openCall.context));
+    let parts = reply.parts.map((part) => this.#checkedPart(part, request, openCall.context));
+    if (isChecked() && textOf(parts)) {
+      const checked = await checkReply(this.#deps, { call, cancelToken }, parts);
+      entries.push(checked.verdict);
+      if ("error" in checked) {
+        const { error } = checked;
+        return {
+          entries: [...entries, { type: "model.error", call, error, usage: reply.usage }],
+          error,
+        };
+      }
+      parts = checked.parts;
+    }
     entries.push({ type: "model.reply", call, ...reply, parts, quiet, warning: overflow?.reason });
     if (summarise) return this.#afterSummary(ended, summarise, textOf(parts));
     const schema = schemas.get(logic);
     if (schema) return { entries, ...(await parseStructured(textOf(parts), schema)) };
-    const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
-      aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(request.seq, i) }],
-    );
-    const result: ModelOutput = { text: textOf(parts), calls, finish: reply.finish };
-    return { entries, result: toJson(result, "The model's reply") };
+    return { entries, result: outputOf({ ...reply, parts }, request) };
   }
 
   abandon({ call }: Request, batch: SessionBatch): Failure {
@@ -181,12 +206,22 @@ export class ModelStep implements StepRunner<Request> {
     tools: string[] | undefined,
     { aside }: ModelCallOptions,
   ): ModelContext {
-    const { writer, caller, toolSearch } = this.#deps;
+    const { writer, caller, toolSearch, activeAgent } = this.#deps;
+    const { toolLimit: limit, agentTools } = activeAgent;
     const mustList = toolSearch === false || aside;
     const accepted = mustList ? Infinity : (writer.state.calls.maxTools ?? Infinity);
     const maxTools = toolSearch && !tools ? 0 : accepted;
     const always = typeof toolSearch === "object" ? toolSearch.always : [];
-    return modelContextOf(caller.catalog, { system, resultChars, schema, tools, maxTools, always });
+    return modelContextOf(caller.catalog, {
+      system,
+      resultChars,
+      schema,
+      tools,
+      limit,
+      agentTools,
+      maxTools,
+      always,
+    });
   }
 
   /** Whether a tool search may replace this context's list. A call with no history sees no results. */
@@ -218,6 +253,7 @@ export class ModelStep implements StepRunner<Request> {
   #request(
     { model, prompt, aside, confined, summarise, reduced, shorten }: ModelCallOptions,
     batch: SessionBatch,
+    approved?: ApprovedCall[],
   ): Request {
     const options = { model, prompt, aside, confined, summarise, reduced, shorten };
     const { projection } = this.#deps.writer.state.calls;
@@ -228,6 +264,7 @@ export class ModelStep implements StepRunner<Request> {
       digest: projection.digest(options),
       beside: !projection.isComplete || undefined,
       node: node === systemNodes.model ? undefined : node,
+      approved,
       ...options,
     });
   }
@@ -355,6 +392,14 @@ export class ModelStep implements StepRunner<Request> {
       route = other;
     }
   }
+}
+
+function outputOf({ parts, finish }: ModelReply, { aside, seq }: Request): Json {
+  const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
+    aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(seq, i) }],
+  );
+  const output: ModelOutput = { text: textOf(parts), calls, finish };
+  return toJson(output, "The model's reply");
 }
 
 async function parseStructured(text: string, schema: Schema): Promise<Outcome> {

@@ -7,7 +7,7 @@ import type { Bus } from "../../../protocol/bus/bus.ts";
 import { mintCallId, originOf, uniqueId } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
-import { type Failure, LogosError } from "../../../protocol/errors.ts";
+import { type Failure, LogosError, toError } from "../../../protocol/errors.ts";
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import {
@@ -16,11 +16,12 @@ import {
   systemCalls,
   systemNodes,
 } from "../../../protocol/names.ts";
-import type { AgentCall } from "../../../store/session/entries.ts";
+import type { AgentCall, ToolCall } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import { unreceived } from "../../../store/session/messages.ts";
 import { needsProcess } from "../../../store/session/phase.ts";
+import { profileIn } from "../../../store/session/profile.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
 import { noUsage } from "../../../store/session/usage.ts";
@@ -29,6 +30,7 @@ import { assertNoReferences, isGeneratedId } from "../../chart/xstate-adapter.ts
 import { type AgentInput, type AgentOutput, stepOf } from "../agent/steps.ts";
 import { SessionCaller } from "../session-caller.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import type { ActiveAgent } from "../team/active-agent.ts";
 import { assertTokensLeft, budgetOf, type SessionLimits } from "./budget.ts";
 import {
   checkInput,
@@ -44,6 +46,7 @@ interface SubAgentStepDeps {
   caller: Caller;
   transcript: Transcript;
   limits: SessionLimits;
+  activeAgent: ActiveAgent;
   /** The names of the sub-agents that this session's chart may start. */
   agents: string[];
   /** Gives the chart the events that a sub-agent has sent it. */
@@ -67,7 +70,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
 
   open(step: StepRequest, batch: SessionBatch): Entry<AgentCall> {
     const { writer, limits, agents } = this.#deps;
-    const { parent, stream, calls } = writer.state;
+    const { parent } = writer.state;
     const { agent, ...spec } = specOf(step);
     if (agent !== undefined && !agents.includes(agent)) {
       const known = agents.join(", ") || "none";
@@ -76,20 +79,55 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
         `There is no agent "${agent}". Its "agents" has ${known}.`,
       );
     }
-    if ((parent?.depth ?? 0) >= maxDepth || calls.subAgents.length >= maxRunning) {
-      const limit = `${maxDepth} deep, and ${maxRunning} at once for one session`;
-      throw new LogosError("agent_failed", `Sub-agents are limited to ${limit}.`);
-    }
+    const error = this.#limitReached();
+    if (error) throw toError(error);
     assertTokensLeft(writer.state, limits);
+    const actor = isGeneratedId(step.id) ? undefined : step.id;
+    return this.#add(
+      {
+        ...spec,
+        actor,
+        agent: agent === undefined ? undefined : [...(parent?.agent ?? []), agent],
+      },
+      batch,
+    );
+  }
+
+  /** Answers a call to `ask_NAME`. The same step then waits for that agent, as an `agent` step would. */
+  askFor({ call, name, asked, subAgent }: ToolCall & { subAgent: string }, args: Json): StepResult {
+    const { prompt } = args as { prompt?: Json };
+    const isText = typeof prompt === "string" && prompt.trim() !== "";
+    const error: Failure | undefined = isText
+      ? this.#limitReached()
+      : { code: "invalid_arguments", message: `${name} takes { "prompt": "…" }.` };
+    if (error) return { entries: [{ type: "tool.result", call, error }], error };
+    return {
+      entries: [{ type: "tool.result", call, result: `Asked "${subAgent}".`, delegated: true }],
+      next: (batch) =>
+        this.#add({ prompt: prompt as string, named: subAgent, actor: subAgent, asked }, batch),
+    };
+  }
+
+  #limitReached(): Failure | undefined {
+    const { parent, calls } = this.#deps.writer.state;
+    if ((parent?.depth ?? 0) < maxDepth && calls.subAgents.length < maxRunning) return undefined;
+    const limit = `${maxDepth} deep, and ${maxRunning} at once for one session`;
+    return { code: "agent_failed", message: `Sub-agents are limited to ${limit}.` };
+  }
+
+  #add(spec: Omit<AgentCall, "type" | "call" | "session">, batch: SessionBatch): Entry<AgentCall> {
     const call = batch.nextCallId();
     const suffix = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
+    const session = `${subAgentPrefix(this.#deps.writer.state.stream.name)}.${suffix}`;
+    // The profile is fixed now, since another agent may be active by the time that the sub-agent is created.
+    const profile = profileIn(this.#deps.activeAgent.profileOfSubAgent(spec.named));
+    const hasProfile = Object.keys(profile).length > 0;
     return batch.add({
       type: "agent.call",
       call,
-      session: `${subAgentPrefix(stream.name)}.${suffix}`,
+      session,
       ...spec,
-      actor: isGeneratedId(step.id) ? undefined : step.id,
-      agent: agent === undefined ? undefined : [...(parent?.agent ?? []), agent],
+      ...(hasProfile && { profile }),
     });
   }
 
@@ -101,16 +139,11 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const { call, session } = entry;
     if (writer.state.isCallOfOriginal(call))
       return resultOf(entry, await loadSession(transcript, session));
-    const created = createSubAgent(
-      transcript,
-      entry,
-      {
-        session: writer.state.stream.name,
-        depth: (writer.state.parent?.depth ?? 0) + 1,
-        tokens: budgetOf(writer.state, limits)?.left,
-      },
-      writer.state.profile,
-    );
+    const created = createSubAgent(transcript, entry, {
+      session: writer.state.stream.name,
+      depth: (writer.state.parent?.depth ?? 0) + 1,
+      tokens: budgetOf(writer.state, limits)?.left,
+    });
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
 

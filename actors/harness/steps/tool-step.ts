@@ -1,25 +1,27 @@
 // The `tool` step. `open` records the call with its id and its route, and `run` sends it. If the
 // harness is killed, the next one sends the same id again, and the plugin answers from its own
 // record instead of repeating the effect: see actors/plugin/calls/tool-executor.ts.
+
+import { isDeepStrictEqual } from "node:util";
+import type { AnyStateMachine } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { isTransient, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
-import { type Failure, LogosError, toError, toFailure } from "../../../protocol/errors.ts";
+import { type Failure, LogosError, toError } from "../../../protocol/errors.ts";
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
-import type {
-  CallPart,
-  SessionBody,
-  ToolCall,
-  ToolSearchScope,
-} from "../../../store/session/entries.ts";
+import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
+import { checkResult } from "../guards/output-hooks.ts";
+import { type ApprovalSettings, type Passage, ToolGate } from "../guards/tool-gate.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import type { ActiveAgent } from "../team/active-agent.ts";
 import { traceOfCall } from "./imported-calls.ts";
+import { ProgressRecorder } from "./progress-recorder.ts";
 import {
   checkInput,
   type StepAttempt,
@@ -27,12 +29,18 @@ import {
   type StepResult,
   type StepRunner,
 } from "./step-runner.ts";
+import type { SubAgentStep } from "./sub-agent-step.ts";
+import { destinationOf } from "./tool-destination.ts";
 
 interface ToolStepDeps {
   writer: SessionWriter;
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
+  approvals?: ApprovalSettings;
+  activeAgent: ActiveAgent;
+  machine: AnyStateMachine;
+  subAgents: SubAgentStep;
   onFailpoint: FailpointHook;
   /** Keeps the harness alive for a while, so that `work` can finish. */
   linger(work: Promise<unknown>): void;
@@ -40,16 +48,23 @@ interface ToolStepDeps {
 }
 
 type Routed = ToolCall & { route: Route };
-type SendOptions = { cancelToken: CancelToken; onResend(): void };
+type Cleared = Extract<Passage, { args: Json }>;
+type SendOptions = Cleared & {
+  cancelToken: CancelToken;
+  onResend(): void;
+  onProgress(data: Json): void;
+};
 type ToolInput = { name: string; args?: object; asked?: string };
 
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
   readonly #deps: ToolStepDeps;
+  readonly #gate: ToolGate;
   /** The open calls that this harness has sent, and that may have reached their providers. */
   readonly #mayHaveReached = new Set<string>();
 
   constructor(deps: ToolStepDeps) {
     this.#deps = deps;
+    this.#gate = new ToolGate(deps);
     const { writer } = deps;
     writer.changes.listen(() => {
       for (const call of this.#mayHaveReached)
@@ -57,40 +72,93 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     });
   }
 
-  open({ logic, input }: StepRequest, batch: SessionBatch): Entry<ToolCall> {
+  open({ logic, input, chart }: StepRequest, batch: SessionBatch): Entry<ToolCall> {
     const { name: fixedName } = stepOf(logic) as { name?: string };
     const given = fixedName === undefined ? input : { name: fixedName, args: input };
     const shape = { name: "string", "args?": "object", "asked?": "string" } as const;
     const { name, args = {}, asked } = checkInput<ToolInput>("tool", given, shape);
     const askedCall =
       asked === undefined ? undefined : this.#deps.writer.state.calls.projection.asked(asked);
-    const call = batch.nextCallId();
+    const checkedArgs = toJson(args, `The input of ${name}`);
+    const part = askedCall?.part;
+    // An approval is for one call with its own arguments, and not for whatever the chart makes of it.
+    const approved =
+      (part?.approved &&
+        !askedCall?.made &&
+        part.name === name &&
+        isDeepStrictEqual(part.args, checkedArgs)) ||
+      undefined;
+    const destination = destinationOf(this.#deps, { name, part, approved, chart });
     const entry = batch.add({
       type: "tool.call",
-      call,
+      call: batch.nextCallId(),
       name,
-      args: toJson(args, `The input of ${name}`),
+      args: checkedArgs,
       ...(askedCall && !askedCall.made ? { asked } : { belated: asked !== undefined || undefined }),
-      ...this.#destinationOf(name, askedCall?.part),
+      checked: this.#gate.checks(destination) || undefined,
+      approved,
+      ...destination,
     });
-    if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
+    this.#gate.requestIfDue(entry, batch);
     return entry;
   }
 
   async run(entry: Entry<ToolCall>, { cancelToken }: StepAttempt): Promise<StepResult> {
+    const isGated = entry.call in this.#deps.writer.state.calls.gates;
+    const passage = isGated ? await this.#gate.pass(entry, cancelToken) : { args: entry.args };
+    // The call has been abandoned, so this result is not recorded.
+    if (!passage) return { entries: [], result: null };
+    if ("error" in passage) return ended(entry, { error: passage.error }, passage.entries);
+    if ("route" in entry) return this.#callPlugin(entry, passage, cancelToken);
+    if ("refusal" in entry) return ended(entry, { error: entry.refusal });
+    if ("subAgent" in entry) return this.#deps.subAgents.askFor(entry, passage.args);
+    if ("handoff" in entry)
+      return ended(entry, {
+        result: `The conversation is now with the agent "${entry.handoff}", which you are.`,
+      });
+    const { searchTools } = await import("../tool-search/search.ts");
+    const { writer, caller, activeAgent } = this.#deps;
+    const maxChars = writer.state.calls.projection.context.resultChars;
+    const allows = (name: string): boolean =>
+      activeAgent.allows(name) && (entry.search.among?.includes(name) ?? true);
+    return ended(entry, searchTools(caller.catalog, entry.args, { allows, maxChars }));
+  }
+
+  async #callPlugin(
+    entry: Entry<Routed>,
+    cleared: Cleared,
+    cancelToken: CancelToken,
+  ): Promise<StepResult> {
+    const { writer } = this.#deps;
+    const { call, name: tool } = entry;
     let cutOff: true | undefined;
     const onResend = (): void => {
       cutOff = true;
     };
-    const outcome =
-      "route" in entry
-        ? await this.#sendIfAllowed(entry, { cancelToken, onResend })
-        : await this.#answerHere(entry);
-    const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, cutOff, ...outcome }];
-    if (!("error" in outcome)) return { entries, result: outcome.result };
+    let progress: ProgressRecorder | undefined;
+    const onProgress = (data: Json): void => {
+      // Progress could hold what a hook would remove from the result.
+      if (this.#checksResults) return;
+      this.#deps.onProgress(call, data);
+      progress ??= new ProgressRecorder(writer, call);
+      progress.record(data);
+    };
+    const answer = await this.#send(entry, { ...cleared, cancelToken, onResend, onProgress });
+    const entries = progress?.take() ?? [];
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
-    if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
-    return { entries, error: outcome.error };
+    if ("error" in answer && /^(storage_failed|fenced)$/.test(answer.error.code))
+      throw toError(answer.error);
+    if (!this.#checksResults || cancelToken.reason) return ended(entry, answer, entries, cutOff);
+    const { verdict, outcome } = await checkResult(
+      this.#deps,
+      { call, tool, args: cleared.args, cancelToken },
+      answer,
+    );
+    return ended(entry, outcome, [...entries, verdict], cutOff);
+  }
+
+  get #checksResults(): boolean {
+    return this.#deps.caller.catalog.hooks("afterTool").length > 0;
   }
 
   abandon(entry: Entry<ToolCall>, batch: SessionBatch): Failure {
@@ -122,51 +190,17 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  #destinationOf(
-    name: string,
-    asked: CallPart | undefined,
-  ): { route: Route } | { refusal: Failure } | { search: ToolSearchScope } {
-    if (asked?.flaw) return { refusal: { code: "invalid_arguments", message: asked.flaw } };
-    if (asked?.search && asked.name === name) return { search: asked.search };
-    try {
-      return { route: this.#deps.caller.catalog.tool(name) };
-    } catch (error) {
-      return { refusal: toFailure(error) };
-    }
-  }
-
-  async #answerHere(call: Exclude<ToolCall, Routed>): Promise<Outcome> {
-    if ("refusal" in call) return { error: call.refusal };
-    const { searchTools } = await import("../tool-search/search.ts");
-    const { writer, caller } = this.#deps;
-    const maxChars = writer.state.calls.projection.context.resultChars;
-    return searchTools(caller.catalog, call.args, { ...call.search, maxChars });
-  }
-
-  /** Whether an earlier harness recorded the call, or its approval, and so may have sent it. */
-  #mayHaveBeenSentBefore({ call, route, epoch }: Entry<Routed>): boolean {
+  /** Whether an earlier harness let the call go, and so may have sent it. */
+  #mayHaveBeenSentBefore(entry: Entry<Routed>): boolean {
     const { writer } = this.#deps;
-    if (!route.approval) return epoch !== writer.epoch;
-    const decision = writer.state.calls.approvals.get(call);
-    return !!decision?.approved && decision.epoch !== writer.epoch;
+    const clearance = writer.state.calls.clearanceOf(entry);
+    return !!clearance && clearance.epoch !== writer.epoch;
   }
 
-  async #sendIfAllowed(entry: Entry<Routed>, options: SendOptions): Promise<Outcome> {
-    const { writer } = this.#deps;
-    const { approvals } = writer.state.calls;
-    if (!entry.route.approval) return this.#send(entry, options);
-    // A recorded approval outlives a crash. A cancel removes the call, which also ends this wait.
-    await writer.until(() => approvals.get(entry.call) !== null);
-    const { approved, reason } = approvals.get(entry.call) ?? {};
-    if (approved) return this.#send(entry, options);
-    const why = reason ? ` Their reason: ${reason}` : "";
-    const message = `The user denied this call to ${entry.name}, so it did not run.${why}`;
-    return { error: { code: "denied", message } };
-  }
-
-  async #send(entry: Entry<Routed>, { cancelToken, onResend }: SendOptions): Promise<Outcome> {
+  async #send(entry: Entry<Routed>, options: SendOptions): Promise<Outcome> {
+    const { args, approved, cancelToken, onResend, onProgress } = options;
     const { writer, caller, transcript, callTimeoutMs, onFailpoint, linger } = this.#deps;
-    const { call, name, args, route } = entry;
+    const { call, name, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
     const isImported = originOf(call).caller !== writer.state.id;
     const trace =
@@ -176,13 +210,13 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       return { error: outcomeUnknown(why) };
     }
     // A call that was free to go when the backup was taken has most likely gone since.
-    const freeFrom = writer.state.calls.approvals.get(call)?.seq ?? entry.seq;
+    const freeFrom = writer.state.calls.clearanceOf(entry)?.seq ?? entry.seq;
     if (trace === "none" && route.effect === "outward" && freeFrom < writer.state.restoredAt) {
       const why = `This call to ${name} may have been made after the copy from which the session was restored.`;
       return { error: outcomeUnknown(why) };
     }
     const session = writer.state.stream.name;
-    const { timeoutMs = callTimeoutMs, approval: approved } = route;
+    const { timeoutMs = callTimeoutMs } = route;
     const outcome = await caller.call(
       { id: call, name, args, session, ...writer.state.identity, timeoutMs, approved },
       {
@@ -192,7 +226,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         // An `outward` call is only asked about again, and never runs again.
         onResend: route.effect === "outward" ? undefined : onResend,
         onReach: (reached) => this.#setReached(entry, reached),
-        onProgress: (data) => this.#deps.onProgress(call, data),
+        onProgress,
         destinationLog: {
           sent: writer.state.calls.destinations.get(call),
           record: (destination) =>
@@ -201,7 +235,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
                 batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
-        onAbandon: (late) => linger(late.then((answer) => this.#recordLateAnswer(call, answer))),
+        onAbandon: (late) =>
+          linger(late.then((answer) => this.#recordLateAnswer({ call, tool: name, args }, answer))),
       },
     );
     if (onFailpoint) await onFailpoint({ point: "after-return", call, tool: name, session });
@@ -217,14 +252,30 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   /** Records an answer that arrived after the call was cancelled or had timed out. */
-  #recordLateAnswer(call: string, late: Outcome): void {
+  async #recordLateAnswer(
+    made: { call: string; tool: string; args: Json },
+    late: Outcome,
+  ): Promise<void> {
     const { writer } = this.#deps;
+    const { call } = made;
     const saysNothingNew =
       isTransient(late) ||
       ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
     if (saysNothingNew) return;
+    const { outcome } = this.#checksResults
+      ? await checkResult(this.#deps, { ...made, nth: 2 }, late)
+      : { outcome: late };
     writer.post((batch) => {
-      if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...late });
+      if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...outcome });
     });
   }
+}
+
+function ended(
+  { call }: ToolCall,
+  outcome: Outcome,
+  before: SessionBody[] = [],
+  cutOff?: true,
+): StepResult {
+  return { entries: [...before, { type: "tool.result", call, cutOff, ...outcome }], ...outcome };
 }

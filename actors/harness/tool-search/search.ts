@@ -5,7 +5,6 @@ import { stemmer } from "stemmer";
 import { isObject, type Json } from "../../../protocol/json.ts";
 import type { Capability, Outcome } from "../../../protocol/messages.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
-import type { ToolSearchScope } from "../../../store/session/entries.ts";
 import { toolSpecOf } from "../steps/model-context.ts";
 
 const maxFound = 10;
@@ -60,7 +59,7 @@ export class ToolIndex {
 export function searchTools(
   catalog: Catalog,
   args: Json,
-  { among, maxChars }: ToolSearchScope & { maxChars: number },
+  { allows, maxChars }: { allows(name: string): boolean; maxChars: number },
 ): Outcome {
   const query = isObject(args) ? args.query : undefined;
   if (typeof query !== "string" || !query.trim() || query.length > maxQueryChars) {
@@ -70,7 +69,7 @@ export function searchTools(
   const all = catalog.tools();
   const index = indexes.get(all) ?? new ToolIndex(all, (name) => catalog.route(name)?.node);
   indexes.set(all, index);
-  const ranked = index.rank(query).filter(({ name }) => among?.includes(name) ?? true);
+  const ranked = index.rank(query).filter(({ name }) => allows(name));
   const tools = ranked.slice(0, maxFound).map(toolSpecOf);
   while (tools.length > 1 && JSON.stringify({ tools }).length > maxChars) tools.pop();
   return {

@@ -15,7 +15,7 @@ import type { AbortArgs } from "../../plugin/service.ts";
 import type { UndoArgs, UndoBlocker } from "../../plugin/undo/handler.ts";
 import type { SessionWriter } from "../session-writer.ts";
 import { type UndoPlan, UndoPlanner, type UndoStep } from "./plan.ts";
-import { describeItem, noticeOf, planChangedError, planDigestOf } from "./report.ts";
+import { describeItem, noticeOf } from "./report.ts";
 
 export interface UndoExecutorDeps {
   writer: SessionWriter;
@@ -48,19 +48,20 @@ export class UndoExecutor {
   }
 
   /**
-   * Runs the undo whose id is `by`, and returns its `undo.end` entry. If `confirmed` is given,
-   * nothing is undone unless the plan has that digest.
+   * Runs the undo whose id is `by`, and returns its `undo.end` entry. Nothing is undone if
+   * `objection` returns an error for the plan.
    */
-  async execute(by: string, confirmed: string | undefined): Promise<UndoEnd> {
+  async execute(
+    by: string,
+    objection?: (preview: UndoReport) => LogosError | undefined,
+  ): Promise<UndoEnd> {
     const plan = await this.#planOnceStopped();
     const { undoScope, steps, unreadable } = plan;
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
     // More calls may have ended between the preview and `undo.begin`, so the plan is checked again.
-    if (confirmed !== undefined && !steps.some(({ effect }) => effect.by === by)) {
-      const preview = await this.#checkPlan(plan);
-      const error = toFailure(planChangedError(preview, true));
-      if (planDigestOf(preview) !== confirmed)
-        return { type: "undo.end", report, notice: "", error };
+    if (objection && !steps.some(({ effect }) => effect.by === by)) {
+      const error = objection(await this.#checkPlan(plan));
+      if (error) return { type: "undo.end", report, notice: "", error: toFailure(error) };
     }
     report.left.push(...unreadable);
     let error: Failure | undefined;

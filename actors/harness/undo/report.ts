@@ -59,3 +59,23 @@ function listed<Item extends UndoItem>(items: Item[], note: (item: Item) => stri
 export function describeItem({ tool, detail }: UndoItem): string {
   return `${tool} ${detail}`.trim();
 }
+
+/** `begun` means that the rewind had already ended the session's turn when it found these. */
+export function effectsLeftError(left: UndoReport["left"], begun = false): LogosError {
+  const progress = begun
+    ? "The turn was cancelled, but nothing was rewound"
+    : "Nothing was rewound";
+  const lines = listed(left, ({ reason }) => `: ${reason}`);
+  return new LogosError(
+    "conflict",
+    `${progress}, because these cannot be taken back:\n${lines}\nForce it to leave them as they are.`,
+  );
+}
+
+/** Returns the notice for a model that has forgotten these calls, and might otherwise make them again. */
+export function noticeOfEffectsLeft(left: UndoReport["left"]): string {
+  if (left.length === 0) return "";
+  const head =
+    "[Logos] The user has rewound the conversation. These calls were made in the part that is gone, and still stand, so do not repeat them:";
+  return `${head}\n${listed(left, () => "")}`;
+}

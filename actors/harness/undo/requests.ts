@@ -1,35 +1,46 @@
 // Answers a session's undo requests, one at a time. An undo is previewed, recorded as `undo.begin`,
 // run by an `UndoExecutor`, and recorded as `undo.end`. A harness that finds one unfinished finishes it.
+
 import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { nextTimer } from "../../../store/chart/persisted-chart.ts";
-import type { UndoEnd } from "../../../store/session/entries.ts";
+import type { RewindTerms, UndoEnd, UndoReport } from "../../../store/session/entries.ts";
 import { isInPhase } from "../../../store/session/phase.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
 import { blockedReason, type UndoRequest } from "../requests.ts";
-import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import type { SessionWriter } from "../session-writer.ts";
+import type { Turns } from "../turns.ts";
 import type { UndoExecutor } from "./executor.ts";
-import { conflictError, planChangedError, planDigestOf } from "./report.ts";
+import {
+  conflictError,
+  effectsLeftError,
+  noticeOfEffectsLeft,
+  planChangedError,
+  planDigestOf,
+} from "./report.ts";
+import { readDroppedPart, readRewind } from "./rewind.ts";
+
+interface UndoRequestsDeps {
+  writer: SessionWriter;
+  transcript: Transcript;
+  turns: Turns;
+  createExecutor(to: number): UndoExecutor;
+}
 
 export class UndoRequests {
   readonly #writer: SessionWriter;
-  readonly #createExecutor: (to: number) => UndoExecutor;
-  readonly #cancelAll: (batch: SessionBatch) => void;
+  readonly #deps: UndoRequestsDeps;
   /** The executor that previewed the undo which has just begun. It has read the streams already. */
   #previewedBy: UndoExecutor | undefined;
   #finishing: Promise<void> | undefined;
 
-  constructor(
-    writer: SessionWriter,
-    createExecutor: (to: number) => UndoExecutor,
-    cancelAll: (batch: SessionBatch) => void,
-  ) {
-    this.#writer = writer;
-    this.#createExecutor = createExecutor;
-    this.#cancelAll = cancelAll;
+  constructor(deps: UndoRequestsDeps) {
+    this.#writer = deps.writer;
+    this.#deps = deps;
   }
 
-  async answer(request: string, { to, dryRun, plan }: UndoRequest): Promise<Outcome> {
+  async answer(request: string, { to, dryRun, plan, rewind }: UndoRequest): Promise<Outcome> {
     const { state } = this.#writer;
     if (!Number.isSafeInteger(to) || to < 0 || to > state.position) {
       throw new LogosError(
@@ -37,29 +48,44 @@ export class UndoRequests {
         `The log of this session runs from 0 to ${state.position}.`,
       );
     }
-    if (dryRun) return { result: await this.#createExecutor(to).preview() };
+    const { left = [] } = rewind ? await readDroppedPart(this.#deps.transcript, state, to) : {};
+    const withLeft = (report: UndoReport): UndoReport => ({
+      ...report,
+      left: [...report.left, ...left],
+    });
+    if (dryRun) return { result: withLeft(await this.#deps.createExecutor(to).preview()) };
     if (state.undo && !state.undo.end && isInPhase(state, "held")) throw blockedReason(state);
     for (;;) {
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =
-        isInPhase(state, "undoing") && state.undo?.to === to ? state.undo : undefined;
+        isInPhase(state, "undoing") && state.undo?.to === to && !state.undo.rewind === !rewind
+          ? state.undo
+          : undefined;
       const same = state.requests.get(request)?.undo ?? interrupted;
       await this.finish();
       if (same?.end) return outcomeOf(same.end);
 
-      const executor = this.#createExecutor(to);
-      const wasIdle = !state.openTurn && !nextTimer(state.chart) && state.queue.size === 0;
+      const executor = this.#deps.createExecutor(to);
+      const wasIdle =
+        !state.openTurn &&
+        !nextTimer(state.chart) &&
+        state.queue.size === 0 &&
+        !Object.values(state.calls.deferred).some(({ seq }) => seq > to);
       const { turnCount } = state;
-      const preview = await executor.preview({ stopCalls: true });
+      const preview = withLeft(await executor.preview({ stopCalls: true }));
       if (preview.conflicts.length > 0) throw conflictError(preview);
       if (plan !== undefined && plan !== planDigestOf(preview)) throw planChangedError(preview);
+      if (rewind && !rewind.force && preview.left.length > 0) throw effectsLeftError(preview.left);
+      // Another request has rewound these turns meanwhile, and position `to` is now in the part that is gone.
+      if (rewind && !state.promptsAt.includes(to + 1))
+        throw new LogosError("conflict", "Those turns have already been rewound.");
       const isIdle =
         wasIdle && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
-      if (preview.undone.length === 0 && isIdle) return { result: preview };
+      if (preview.undone.length === 0 && isIdle && !rewind) return { result: preview };
       await this.#writer.commit((batch) => {
         if (isInPhase(state, "undoing")) return;
-        this.#cancelAll(batch);
-        batch.add({ type: "undo.begin", request, to, plan });
+        this.#deps.turns.cancelAll(batch, to);
+        batch.add({ type: "undo.begin", request, to, plan, rewind });
         this.#previewedBy = executor;
       });
     }
@@ -78,12 +104,16 @@ export class UndoRequests {
     // The state may be ahead of a commit that is under way, so this waits for that commit.
     await this.#writer.until(() => true);
     if (!state.undo || !isInPhase(state, "undoing")) return;
-    const { to, seq, plan } = state.undo;
+    const { to, seq, plan, rewind } = state.undo;
     try {
       await this.#writer.until(() => state.calls.abandonedSubAgents.size === 0);
-      const executor = this.#previewedBy ?? this.#createExecutor(to);
+      const executor = this.#previewedBy ?? this.#deps.createExecutor(to);
       this.#previewedBy = undefined;
-      const end = await executor.execute(mintCallId(state.id, seq), plan);
+      const by = mintCallId(state.id, seq);
+      if (rewind) return await this.#rewind(executor, by, to, rewind);
+      const objection = (preview: UndoReport): LogosError | undefined =>
+        planDigestOf(preview) === plan ? undefined : planChangedError(preview, true);
+      const end = await executor.execute(by, plan === undefined ? undefined : objection);
       await this.#writer.commit((batch) => void batch.add(end));
     } catch (cause) {
       const { code, message } = toFailure(cause);
@@ -94,6 +124,29 @@ export class UndoRequests {
       this.#writer.break(error);
       throw error;
     }
+  }
+
+  /** An undo that stops part of the way rewinds nothing, and the model is told of it as of any undo. */
+  async #rewind(
+    executor: UndoExecutor,
+    by: string,
+    to: number,
+    { force }: RewindTerms,
+  ): Promise<void> {
+    const { transcript, turns } = this.#deps;
+    const { state } = this.#writer;
+    const objection = ({ left }: UndoReport): LogosError | undefined =>
+      left.length > 0 ? effectsLeftError(left, true) : undefined;
+    const end = await executor.execute(by, force ? undefined : objection);
+    const dropped = await readDroppedPart(transcript, state, to);
+    const rewound = !end.error && (await readRewind(transcript, state, to, dropped));
+    await this.#writer.commit((batch) => {
+      if (!rewound) return void batch.add(end);
+      const report = { ...end.report, left: [...end.report.left, ...dropped.left] };
+      batch.add(rewound.entry);
+      batch.add({ ...end, report, notice: noticeOfEffectsLeft(report.left) });
+      turns.restoreChart(rewound.chart, batch);
+    });
   }
 }
 

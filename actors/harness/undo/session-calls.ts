@@ -2,10 +2,12 @@
 // transcripts. `UndoPlanner` combines these with what the plugins recorded.
 
 import { originOf } from "../../../protocol/call-id.ts";
+import type { Json } from "../../../protocol/json.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
 import { isInRange, type UndoRange } from "../../../store/plugin/effect-history.ts";
 import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
+import { afterDecision, afterVerdict, type Gate, gateFor } from "../../../store/session/gates.ts";
 import { findLostSubAgents } from "../../../store/session/lost-work.ts";
 import { readPages } from "../../../store/stream/read.ts";
 import type { StreamState } from "../../../store/stream/stream-state.ts";
@@ -23,8 +25,11 @@ export interface MadeCall {
   item: UndoItem;
   /** `unknown` means that the session abandoned the call, so its provider may still be running it. */
   end: "open" | "unknown" | "refused" | "failed" | "done";
-  /** The call awaits approval, or was denied. */
+  /** The call awaits a verdict or approval, or was denied. */
   unapproved: boolean;
+  gate?: Gate;
+  /** Names the sub-agent that made the call, for the end of `item.detail`. */
+  where: string;
   /** The call was open when this session was imported as a copy, so either session may have sent it. */
   isShared?: true;
 }
@@ -150,7 +155,7 @@ class SessionReader {
       if (entry.type === "agent.result" && entry.usage) this.answered.add(entry.call);
     } else if (entry.type === "tool.call" && "route" in entry) {
       this.#add(entry);
-      if (!entry.route.approval) addMilestone("sent", entry.call);
+      if (!this.made.get(entry.call)?.unapproved) addMilestone("sent", entry.call);
     } else if ("call" in entry) {
       const call = this.made.get(entry.call);
       const milestone = call && applyToCall(call, entry);
@@ -177,26 +182,52 @@ class SessionReader {
     if (replied >= 0) this.milestones.push(...this.milestones.splice(replied, 1));
   }
 
-  #add({ call, name, args, seq, route }: SessionEntry & { type: "tool.call"; route: Route }): void {
+  #add(entry: SessionEntry & { type: "tool.call"; route: Route }): void {
+    const { call, name, args, seq, route } = entry;
     const where = this.#origin ? ` in "${this.#name}"` : "";
-    const detail = truncate(JSON.stringify(args), detailChars) + where;
+    const detail = detailOf(args) + where;
     const item = { seq: this.#origin?.listedAt ?? seq, tool: name, detail };
-    this.made.set(call, { call, route, item, end: "open", unapproved: !!route.approval });
+    const gate = gateFor(entry);
+    this.made.set(call, {
+      call,
+      route,
+      item,
+      end: "open",
+      gate,
+      where,
+      unapproved: !!gate && gate.stage !== "clear",
+    });
   }
 }
 
 /** Applies a later entry about a call. Returns the type of milestone that the entry is, if any. */
 function applyToCall(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefined {
   if (entry.type === "tool.sent") call.route = entry.route;
-  if (entry.type === "approval.decision" && entry.approved) {
-    call.unapproved = false;
-    return "sent";
+  const isRuling =
+    entry.type === "approval.decision" || (entry.type === "verdict" && entry.hook === "beforeTool");
+  if (isRuling && call.gate && call.end === "open") {
+    call.gate =
+      entry.type === "verdict" ? afterVerdict(call.gate, entry) : afterDecision(call.gate, entry);
+    const { args, stage } = call.gate;
+    if (args !== undefined) call.item.detail = detailOf(args) + call.where;
+    call.unapproved = stage !== "clear";
+    return call.unapproved ? undefined : "sent";
   }
   if (entry.type !== "tool.result" && entry.type !== "note") return undefined;
   const code = "error" in entry ? entry.error.code : undefined;
   // An abandoned `read` never gets `outcome_unknown`, but it may still be running and making calls.
   const gaveUp = call.route.effect === "read" && (code === "cancelled" || code === "timeout");
   if (code === "outcome_unknown" || gaveUp) call.end = "unknown";
-  else call.end = !code ? "done" : neverStartedCodes.test(code) ? "refused" : "failed";
+  else
+    call.end =
+      !code || code === "result_withheld"
+        ? "done"
+        : neverStartedCodes.test(code)
+          ? "refused"
+          : "failed";
   return call.end === "unknown" ? undefined : "answered";
+}
+
+export function detailOf(args: Json): string {
+  return truncate(JSON.stringify(args), detailChars);
 }

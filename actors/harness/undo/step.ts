@@ -44,7 +44,7 @@ export class UndoStepRunner implements StepRunner<Entry<UndoCall>> {
         { after: to, before: seq, except },
         cancelToken,
       );
-      const { report, error } = await executor.execute(call, undefined);
+      const { report, error } = await executor.execute(call);
       // The chart's own calls are not in the conversation, so a model that has had no part is not told.
       const notice = (calls.lastModelEntryAt > to && noticeOf(report, "The agent")) || undefined;
       const outcome = error ? { error } : { result: report };

@@ -177,6 +177,7 @@ export class SdkModel implements Model {
       onActivity();
       reader.add(part);
       if (part.type === "text-delta") request.onText(part.delta);
+      if (part.type === "reasoning-delta") request.onText(part.delta, "reasoning");
       if (part.type === "stream-start")
         for (const warning of part.warnings ?? []) this.#warn(textOf(warning));
     }

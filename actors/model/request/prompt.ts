@@ -1,25 +1,27 @@
 // Converts a session's messages to a prompt of the AI SDK, in the form that one model accepts.
 
 import type {
+  LanguageModelV3FilePart,
   LanguageModelV3Message,
   LanguageModelV3Prompt,
+  LanguageModelV3TextPart,
   SharedV3ProviderOptions,
 } from "@ai-sdk/provider";
 import type { Part } from "../../../store/session/entries.ts";
-import type { ShownImage, ShownResult } from "../../../store/session/tool-result-view.ts";
+import { type PromptFile, textType } from "../../../store/session/files.ts";
+import type { ShownResult } from "../../../store/session/tool-result-view.ts";
 import { asModelMadeIt } from "../../../store/session/tool-search.ts";
 import type { View } from "../model.ts";
 import { noteIn } from "../notes.ts";
 import type { Adjustment } from "./adjustments.ts";
-import { newestImages } from "./images.ts";
+import { type Attachment, type AttachmentSettings, newestAttachments } from "./attachments.ts";
 import type { OfferedTools } from "./offered-tools.ts";
 import { type AssistantMessage, withReasoning } from "./reasoning.ts";
 
-interface Recipient {
+interface Recipient extends AttachmentSettings {
   /** The provider and model that the prompt is for. */
   origin: string;
-  images: boolean;
-  promptCaching: boolean;
+
   tools: OfferedTools;
   adjustments: ReadonlySet<Adjustment>;
 }
@@ -29,7 +31,7 @@ export function toPrompt(
   { context: { system, schema }, messages }: View,
   recipient: Recipient,
 ): { prompt: LanguageModelV3Prompt; seen: number } {
-  const { origin, images, promptCaching, adjustments } = recipient;
+  const { origin, adjustments } = recipient;
   /**
    * Returns the index of the latest reply that needed an adjustment, or -1. The adjustment applies
    * to all the messages before that.
@@ -44,12 +46,13 @@ export function toPrompt(
             noteIn(message).conceded?.includes(adjustment),
         );
   const [reasonsFrom, mustAlternate] = [since("reasoning"), since("turns") >= 0];
-  const withImages = images ? messages.slice(Math.max(since("images"), 0)) : [];
-  const shown = newestImages(withImages, promptCaching);
+  const shown = newestAttachments(messages.slice(Math.max(since("images"), 0)), recipient);
   const ids = new CallIds();
   let ownReply: LanguageModelV3Message | undefined;
   const converted = messages.flatMap((message, i) => {
     if (message.role === "tool") return resultMessages(message.results, ids, shown);
+    if (message.role === "user" && message.files)
+      return withFiles(message.text, message.files, shown);
     // Anthropic refuses a text that is blank.
     if (message.role !== "assistant")
       return fromUser(message.text.trim() ? message.text : "[An empty message.]");
@@ -82,11 +85,42 @@ function fromUser(text: string): LanguageModelV3Message {
   return { role: "user", content: [{ type: "text", text }] };
 }
 
+/** Each file is named, so that the model can name it to a tool. Providers advise that the text comes last. */
+function withFiles(
+  text: string,
+  files: PromptFile[],
+  shown: Set<Attachment>,
+): LanguageModelV3Message {
+  const content = files.flatMap((file): (LanguageModelV3TextPart | LanguageModelV3FilePart)[] => {
+    const { name, mediaType, data } = file;
+    const caption = `The user attached the file ${JSON.stringify(name)}`;
+    if (mediaType === textType)
+      return [
+        {
+          type: "text",
+          text: `${caption}:\n${Buffer.from(data, "base64")}\n[The file ends here.]`,
+        },
+      ];
+    if (!shown.has(file))
+      return [
+        {
+          type: "text",
+          text: `[${caption}, of the type ${mediaType}. It cannot be shown to you.]`,
+        },
+      ];
+    return [
+      { type: "text", text: `${caption}:` },
+      { type: "file", mediaType, data, filename: name },
+    ];
+  });
+  return { role: "user", content: text.trim() ? [...content, { type: "text", text }] : content };
+}
+
 /** Images follow in a message from the user, the one place where every provider takes them. */
 function resultMessages(
   results: ShownResult[],
   ids: CallIds,
-  shown: Set<ShownImage>,
+  shown: Set<Attachment>,
 ): LanguageModelV3Message[] {
   const content = results.map(({ text, failed, images = [] }) => {
     const hidden = images.some((image) => !shown.has(image));

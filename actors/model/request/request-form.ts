@@ -24,6 +24,7 @@ export interface RequestSettings extends Pick<BodyChanges, "options"> {
   maxOutputTokens?: number;
   temperature?: number;
   images: boolean;
+  pdfs?: boolean;
   schemas: boolean;
   promptCaching?: boolean;
 }
@@ -32,12 +33,20 @@ type FormChange = { form: RequestForm; remedy: string };
 
 export function buildRequest(view: View, settings: RequestSettings, form: RequestForm): SdkRequest {
   const { provider, origin, images, maxOutputTokens, temperature, schemas, options } = settings;
-  const { promptCaching = true } = settings;
+  const { pdfs = provider !== "module" && provider !== "openai-compatible", promptCaching = true } =
+    settings;
   const { adjustments, demotions } = form;
   const { schema } = view.context;
   const tools = OfferedTools.of(view.context.tools);
   const sendsSchema = schemas && schema && !adjustments.has("replySchema");
-  const { prompt, seen } = toPrompt(view, { origin, images, promptCaching, tools, adjustments });
+  const { prompt, seen } = toPrompt(view, {
+    origin,
+    images,
+    pdfs,
+    promptCaching,
+    tools,
+    adjustments,
+  });
   const call: LanguageModelV3CallOptions = {
     prompt,
     tools: tools.toSdkTools(demotions, adjustments.has("shortDescriptions")),

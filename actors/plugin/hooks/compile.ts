@@ -25,7 +25,11 @@ const rewritable: Record<
   OwnKind,
   Record<string, [check: (value: Json) => boolean, wanted: string]>
 > = {
-  beforePrompt: { text: [isText, "a string"], fields: [isObject, "an object"] },
+  beforePrompt: {
+    text: [isText, "a string"],
+    fields: [isObject, "an object"],
+    files: [(files) => Array.isArray(files) && files.every(isObject), "a list of its files"],
+  },
   beforeTool: { args: [isObject, "an object"] },
   afterTool: { result: [() => true, "JSON"] },
   afterReply: { text: [isText, "a string"] },

@@ -6,22 +6,26 @@ import type { FileInfo } from "../../../store/session/files.ts";
 // biome-ignore lint/suspicious/noExplicitAny: a hook sees the calls of tools that it knows nothing of.
 type Untyped = any;
 
-/** Returning nothing allows. */
 // biome-ignore lint/suspicious/noConfusingVoidType: a function with no `return` must be accepted.
-type Returns<Verdict> =
-  Verdict | { deny: string } | void | null | Promise<Verdict | { deny: string } | void | null>;
+type OrNothing<Verdict> = Verdict | { deny: string } | void | null;
+
+/** Returning nothing allows. */
+type Returns<Verdict> = OrNothing<Verdict> | Promise<OrNothing<Verdict>>;
+
+/** Only a text file has `text`. */
+type HookFile = FileInfo & { text?: string };
 
 type HookCall = { tool: string; args: Record<string, Untyped> };
 
 export interface Hooks<Context> {
   /**
-   * Sees each prompt before anything is recorded, and may return other `text`. It cannot change the
-   * state, and may run twice. `fields` are whatever else a prompt that was sent as an event carries.
+   * Sees each prompt before anything is recorded, and may return other `text`, `fields` or `files`. It
+   * cannot change the state, and may run twice. `fields` are whatever else a prompt that was sent as an event carries.
    */
   beforePrompt?(
-    prompt: { text: string; files: FileInfo[]; fields: Record<string, Untyped> },
+    prompt: { text: string; files: HookFile[]; fields: Record<string, Untyped> },
     ctx: Context,
-  ): Returns<{ text?: string; fields?: object }>;
+  ): Returns<{ text?: string; fields?: object; files?: HookFile[] }>;
   /**
    * Sees each call before it is sent, and may return other `args`, or `ask` for approval within
    * `timeoutMs`. A call that is shown again because a person has changed or delayed it is `approved`.

@@ -30,7 +30,7 @@ export async function openUnmounter(
   return {
     registration: { id, role: "harness", epoch: journal.epoch, provides: [] },
     answer: () => Promise.reject(new LogosError("unknown_tool", `"${id}" provides nothing.`)),
-    activate: () => reverseMount({ journal, caller }, load, mode),
+    activate: () => reverseMount({ journal, transcript, caller }, load, mode),
     async drain() {
       caller.flushReleases();
       await journal.close();
@@ -39,7 +39,7 @@ export async function openUnmounter(
 }
 
 async function reverseMount(
-  deps: Pick<PluginRuntime, "journal" | "caller">,
+  deps: Pick<PluginRuntime, "journal" | "transcript" | "caller">,
   load: () => Promise<unknown>,
   mode: UnmountMode,
 ): Promise<void> {

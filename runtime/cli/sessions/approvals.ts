@@ -6,7 +6,7 @@ import { hasCode } from "../../../protocol/errors.ts";
 import type { PendingCall } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
 import type { Ask } from "../ask.ts";
-import { printErr, printJson } from "../output.ts";
+import { oneLine, printErr, printJson } from "../output.ts";
 
 /** Follows a turn to its end, and asks about each call that awaits approval, if it can ask. */
 export async function withApprovals<Result>(
@@ -40,10 +40,18 @@ export async function withApprovals<Result>(
 }
 
 /** Prints the arguments in full, because the part that was cut might be the reason to refuse. */
-function printPending({ seq, tool, args, session }: PendingCall): void {
+export function printPending(
+  { seq, tool, args, session, reason }: PendingCall,
+  decideIn?: string,
+): void {
+  const why = reason ? ` (${oneLine(reason, 500)})` : "";
   printErr(
-    `· call ${seq}${session ? ` of "${session}"` : ""} needs approval: ${tool} ${JSON.stringify(args)}`,
+    `· call ${seq}${session ? ` of "${session}"` : ""} needs approval${why}: ${tool} ${JSON.stringify(args)}`,
   );
+  if (decideIn)
+    printErr(
+      `· decide with \`logos approve ${decideIn} ${seq}\` or \`logos deny ${decideIn} ${seq}\``,
+    );
 }
 
 async function askDecision(ask: Ask): Promise<boolean | undefined> {

@@ -1,7 +1,9 @@
 // Finds the sessions that the config's present agent would stop with `chart_changed`, for `logos sessions`.
 // It runs each one's migration as a harness would, and records nothing.
+
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import { inSession } from "../../../actors/harness/agent/current-session.ts";
 import {
   isDisposable,
   needsMigration,
@@ -41,7 +43,7 @@ export class ChartCheck {
       return await withStdoutAside(async () => {
         const agent = await this.#load().of(state);
         if (!needsMigration(agent, state)) this.#current.add(kind);
-        return whyItWouldStop(agent, state);
+        return inSession(state, () => whyItWouldStop(agent, state));
       });
     } catch (error) {
       const warning = `warning: Sessions were not checked against the agent. ${messageOf(error)}`;
@@ -54,9 +56,11 @@ export class ChartCheck {
 
   #load(): Agents {
     if (this.#agents) return this.#agents;
-    const { agent } = readConfig(resolve(this.#options.config));
-    const load = (): Promise<unknown> => loadModule(`${agent}`, homeOf(this.#options).path);
-    this.#agents = new Agents(agent ? { load, hasChanged: () => false } : undefined);
+    const load = (file: string): Promise<unknown> => loadModule(file, homeOf(this.#options).path);
+    this.#agents = new Agents(readConfig(resolve(this.#options.config)), {
+      load,
+      hasChanged: () => false,
+    });
     return this.#agents;
   }
 }

@@ -1,9 +1,11 @@
 // `logos run`: creates or finds the session that its flags describe, and gives it a prompt or a chat.
+
 import { hash } from "node:crypto";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import { openSession } from "../../client/create-session.ts";
+import { promptOfParts } from "../../client/prompt-parts.ts";
 import { ClientSession } from "../../client/session.ts";
 import { jsonOf } from "../flags.ts";
 import { print, printErr, printJson } from "../output.ts";
@@ -14,6 +16,8 @@ import { showTurn } from "./show-turn.ts";
 
 /** `--no-wait` gives a `wait` of false. */
 type RunFlags = Partial<Record<"session" | "agent" | "owner" | "metadata" | "key", string>> & {
+  file?: string[];
+  steer?: boolean;
   wait?: boolean;
 };
 
@@ -21,15 +25,18 @@ export async function run(
   prompt: string | undefined,
   options: CommonOptions & RunFlags,
 ): Promise<void> {
-  const { agent, owner, key, wait = true } = options;
+  const { agent, owner, key, steer, file = [], wait = true } = options;
   const id = options.session ?? (key === undefined ? undefined : sessionIdFor(key, owner));
   if (id !== undefined) checkSessionId(id);
-  if (prompt === undefined && (key !== undefined || !wait))
+  if (prompt === undefined && (key !== undefined || !wait || steer || file.length > 0))
     throw new LogosError(
       "bad_usage",
-      "--key and --no-wait are for one prompt, and not for a chat.",
+      "--key, --file, --steer and --no-wait are for one prompt, and not for a chat.",
     );
   const metadata = jsonOf("--metadata", options.metadata) as JsonObject | undefined;
+  const files = file.map((path) => ({ type: "file" as const, path }));
+  // A file that is refused must not leave behind a session that was created for it.
+  if (files.length > 0) await promptOfParts(files);
   await withClient(options, "run", async (client) => {
     const session =
       (agent ?? owner ?? options.metadata) === undefined
@@ -37,9 +44,10 @@ export async function run(
         : await openSession(client, { id, agent, owner, metadata }, { checksOnlyGiven: true });
     if (options.session === undefined) printErr(`· session ${session.id}`);
     if (prompt === undefined) return chat(session, options);
+    const input = files.length > 0 ? [{ type: "text" as const, text: prompt }, ...files] : prompt;
     if (wait)
-      return showTurn(session, options, (watch) => session.prompt(prompt, { ...watch, key }));
-    const submitted = await session.submit(prompt, { key });
+      return showTurn(session, options, (watch) => session.prompt(input, { ...watch, key, steer }));
+    const submitted = await session.submit(input, { key, steer });
     if (options.json) printJson({ session: session.id, ...submitted });
     else print(submitted.key);
     if (!session.keptRunning)

@@ -9,11 +9,11 @@ import { lineReader } from "../../render/entries.ts";
 import { type Ask, askAtTerminal } from "../ask.ts";
 import { oneLine, print, printErr, printJson, write } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
-import { withApprovals } from "./approvals.ts";
+import { printPending, withApprovals } from "./approvals.ts";
 
 /** The labels from `lineReader` that are printed during a turn. */
 const progressLabels =
-  /^(call|result|retry|resumed|queued|state|actor|agent|undo|cleanup|ignored|compact)$/;
+  /^(call|result|retry|resumed|queued|state|actor|agent|undo|cleanup|ignored|compact|handoff|hook|steer|progress)$/;
 const progressChars = 160;
 /** A retry's line gets more room, because what is tried next comes after the provider's message. */
 const retryChars = 800;
@@ -36,6 +36,7 @@ export async function showTurn(
   let begun = false;
   let textPrinted = false;
   let ownChart = false;
+  let hasDeferred = false;
   /**
    * The model node's warning about the last reply. It is more specific than the reply's `finish`.
    */
@@ -59,6 +60,7 @@ export async function showTurn(
   const onEntry: WatchedTurn["onEntry"] = (entry) => {
     begun = entry.type !== "turn.end";
     ownChart ||= entry.type === "step" && entry.state !== undefined;
+    hasDeferred ||= entry.type === "approval.request" && !!entry.deferred;
     if (entry.type === "model.reply") warning = entry.warning;
     if (/^(model\.re(ply|try)|reply)$/.test(entry.type)) endLine();
     for (const { label, text } of read(entry)) {
@@ -81,6 +83,7 @@ export async function showTurn(
     else if (!textPrinted && result.output !== undefined) print(JSON.stringify(result.output));
     else if (!textPrinted && "text" in result && result.text) print(result.text);
     if (!("text" in result)) return printIdleState(session, result);
+    if (hasDeferred) for (const call of await session.pending()) printPending(call, id);
     if (ownChart) printIdleState(session, await session.snapshot());
     if (result.finish && !result.text) printErr("warning: The model's last reply has no text.");
     warning ??= finishWarnings[result.finish ?? ""];
@@ -99,7 +102,7 @@ export async function showTurn(
 
 /** Prints what a chart is waiting for, if that is more than the next prompt. */
 function printWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): void {
-  const events = accepts.filter((type) => type !== "prompt" && type !== "cancel");
+  const events = accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type));
   const waits = [
     ...(wakesAt === undefined ? [] : [`its timer, at ${new Date(wakesAt).toISOString()}`]),
     ...(events.length === 0 ? [] : [`\`logos send ${id} ${events.join("|")}\``]),

@@ -1,4 +1,5 @@
 import { parseEvent } from "../../../actors/chart/effects.ts";
+import type { JsonObject } from "../../../protocol/json.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
 import type { Decision } from "../../../store/session/entries.ts";
@@ -7,6 +8,7 @@ import { turnCancelled } from "../../../store/session/requests/turn.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { assertSessionExists, rootOf } from "../../../store/session/tree.ts";
 import { ClientSession } from "../../client/session.ts";
+import { jsonOf } from "../flags.ts";
 import { printErr } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
 import { withClient } from "../with-client.ts";
@@ -40,16 +42,25 @@ export async function resume(id: string, options: CommonOptions): Promise<void> 
 export async function decide(
   id: string,
   call: string | undefined,
-  options: CommonOptions & Decision,
+  options: CommonOptions & Omit<Decision, "args"> & { args?: string },
 ): Promise<void> {
   await assertSessionExists(await transcriptOf(options), id);
   const root = await rootOf(await transcriptOf(options), id);
-  const { approved, reason } = options;
+  const { approved, reason, by } = options;
+  const args = jsonOf("--args", options.args) as JsonObject | undefined;
   const seq = call === undefined || call === "all" ? call : Number(call);
   await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, root);
     await showTurn(session, options, (watch) =>
-      session.decide({ seq, session: root === id ? undefined : id, approved, reason, ...watch }),
+      session.decide({
+        seq,
+        session: root === id ? undefined : id,
+        approved,
+        reason,
+        by,
+        args,
+        ...watch,
+      }),
     );
   });
 }

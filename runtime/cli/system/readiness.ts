@@ -1,6 +1,8 @@
 // Finds what would make every turn fail, so that `logos up` does not report such a system as
 // healthy.
+
 import { fork } from "node:child_process";
+import { chartFilesIn } from "../../../actors/harness/team/named-agents.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import { otherOwnerOf } from "../../../store/home/owner.ts";
 import type { Client } from "../../client/client.ts";
@@ -24,14 +26,23 @@ export async function checkReadiness(client: Client, settings?: Settings): Promi
   const modelFailed = rows.some(({ id, failure }) => id === systemNodes.model && failure);
   return [
     ...(modelFailed ? ["the model has failed"] : []),
-    ...(problem ? [`the agent, ${settings?.agent}, cannot be loaded`] : []),
+    ...(problem
+      ? [`the agent, ${chartFilesIn(settings ?? {}).join(" or ")}, cannot be loaded`]
+      : []),
   ];
 }
 
 function checkAgent(settings: Settings, home: string): Promise<string | undefined> | undefined {
-  const { agent, folder } = settings;
-  if (agent === undefined) return undefined;
-  const child = fork(programFile("agent-check"), [agent, home], {
+  const { folder, agents = {} } = settings;
+  const agent = chartFilesIn(settings).join(" or ");
+  if (!agent) return undefined;
+  // The system texts are left out, since they could be too long for a command line.
+  const charts = Object.entries(agents).map(([name, { chart, handoffs }]) => [
+    name,
+    { chart, handoffs },
+  ]);
+  const json = JSON.stringify({ agent: settings.agent, agents: Object.fromEntries(charts) });
+  const child = fork(programFile("agent-check"), [json, home], {
     cwd: folder,
     env: environmentOf({ ...settings, home, env: process.env }, certificatesIn(process.env)),
     execArgv: [],

@@ -3,6 +3,8 @@ import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { isMachine } from "../../../actors/chart/compile.ts";
 import { outlineOf } from "../../../actors/chart/outline.ts";
+import type { AgentSettings } from "../../../actors/harness/team/named-agents.ts";
+import { Agents } from "../../../actors/worker/agents.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import { sessionAt, streamNamePattern, systemNodes } from "../../../protocol/names.ts";
@@ -53,21 +55,32 @@ async function find(name: string, options: CommonOptions): Promise<Outline> {
     (configured && mountConfigOf(configured, dirname(config)).source);
   if (source)
     return "path" in source ? ofModule(resolve(dirname(config), source.path)) : lifecycle();
-  if (name === "agent") return settings?.agent ? ofModule(settings.agent) : builtInCharts.loop;
+  if (settings && Object.hasOwn(settings.agents ?? {}, name)) return ofAgent(settings, name);
+  if (settings && name === "agent") return ofAgent(settings, undefined);
   const known = builtIn.get(name);
   if (known) return known;
   if (streamNamePattern.test(name) && (await transcript.has(sessionStream(name))))
     return ofSession(name);
-  const choices = `agent, a plugin, a session, a file, or one of ${[...builtIn.keys()].join(", ")}`;
+  const choices = `agent, one of "agents", a plugin, a session, a file, or one of ${[...builtIn.keys()].join(", ")}`;
   const shown = JSON.stringify(name.slice(0, 80));
   throw new LogosError("bad_usage", `There is no chart ${shown}. Name ${choices}.`);
 }
 
-async function ofModule(file: string): Promise<Outline> {
+async function ofAgent(settings: AgentSettings, name: string | undefined): Promise<Outline> {
+  if (!settings.agents && settings.agent) return ofModule(settings.agent);
+  const { outline } = await new Agents(settings, { load, hasChanged: () => false }).named(name);
+  return outline ?? builtInCharts.loop;
+}
+
+function load(file: string): Promise<unknown> {
   const cache = mkdtempSync(join(tmpdir(), "logos-chart-"));
-  const exported = await withStdoutAside(() => loadModule(file, cache)).finally(() =>
+  return withStdoutAside(() => loadModule(file, cache)).finally(() =>
     rmSync(cache, { recursive: true, force: true }),
   );
+}
+
+async function ofModule(file: string): Promise<Outline> {
+  const exported = await load(file);
   const machine = [exported, isObject(exported) && exported.machine].find(isMachine);
   if (machine) return outlineOf(machine);
   if (isObject(exported) && "tools" in exported) return lifecycle();

@@ -1,9 +1,9 @@
 // A whole Logos system with a user's config, on a simulated machine. `Simulation`, outside the bundle,
 // drives it. The machine runs only while one of these methods does, so nothing moves between them.
 
-import { compileAgent } from "../../../actors/harness/agent/compile.ts";
 import type { Failpoint } from "../../../actors/node/failpoints.ts";
 import type { Plugin } from "../../../actors/plugin/definition.ts";
+import { Agents } from "../../../actors/worker/agents.ts";
 import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
@@ -135,10 +135,10 @@ export class SimulatedSystem {
         const { examples = [] } = definitionOf(plugin?.tools[tool.name] ?? {});
         return { ...tool, examples: toJson(examples, `The examples of ${tool.name}`) as Json[] };
       });
-      const { agent: file } = this.#settings;
-      const agent = file === undefined ? undefined : await compileAgent(await this.#load(file), []);
-      if (agent?.outline) this.#deps.coverage.addOutline(agent.outline);
-      const events = agent?.events && [...agent.events].map(([type, { schema }]) => [type, schema]);
+      const loader = { load: (file: string) => this.#load(file), hasChanged: () => false };
+      const agent = await new Agents(this.#settings, loader).named();
+      if (agent.outline) this.#deps.coverage.addOutline(agent.outline);
+      const events = agent.events && [...agent.events].map(([type, { schema }]) => [type, schema]);
       return { tools, events: events && Object.fromEntries(events) };
     });
   }

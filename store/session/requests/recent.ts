@@ -85,6 +85,6 @@ export function requestsSettledBy(entry: SessionEntry): [string, RecordedRequest
   }
 }
 
-export function newUndo({ seq, request, to, plan }: UndoBegin & { seq: number }): Undo {
-  return { seq, request, to, plan };
+export function newUndo({ seq, request, to, plan, rewind }: UndoBegin & { seq: number }): Undo {
+  return { seq, request, to, plan, rewind };
 }

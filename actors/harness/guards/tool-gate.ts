@@ -1,0 +1,171 @@
+// Takes a recorded tool call through `beforeTool` hooks and a person's approval, for `ToolStep`. Each
+// verdict and each decision is committed before it is acted on, so a later harness asks nobody again.
+import { isDeepStrictEqual } from "node:util";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
+import { askHooks, deniedByHook } from "../../../protocol/calls/ask-hooks.ts";
+import type { Caller } from "../../../protocol/calls/caller.ts";
+import type { Failure } from "../../../protocol/errors.ts";
+import type { Verdict } from "../../../protocol/hooks.ts";
+import type { Json } from "../../../protocol/json.ts";
+import type { Route } from "../../../protocol/routing/catalog.ts";
+import type {
+  ApprovalTerms,
+  SessionBody,
+  ToolCall,
+  ToolDestination,
+} from "../../../store/session/entries.ts";
+import type { Gate } from "../../../store/session/gates.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import { denialOf } from "./decisions.ts";
+
+/** The config's `approvals`. */
+export type ApprovalSettings = { timeoutMs?: number; background?: boolean };
+
+interface ToolGateDeps {
+  writer: SessionWriter;
+  caller: Caller;
+  approvals?: ApprovalSettings;
+}
+
+/** The call may be made with `args`, or else it ends with `error`, after `entries`. */
+export type Passage = { args: Json; approved?: true } | { error: Failure; entries?: SessionBody[] };
+
+const maxDeferred = 100;
+
+export class ToolGate {
+  readonly #deps: ToolGateDeps;
+
+  constructor(deps: ToolGateDeps) {
+    this.#deps = deps;
+  }
+
+  /** Whether a call that goes there needs a verdict first. */
+  checks(destination: ToolDestination): boolean {
+    if ("refusal" in destination || "search" in destination) return false;
+    return (
+      !!routeOf(destination)?.approvalBy || this.#deps.caller.catalog.hooks("beforeTool").length > 0
+    );
+  }
+
+  /** Asks for approval in the batch that has made it due, unless the call is to be deferred. */
+  requestIfDue(call: Entry<ToolCall>, batch: SessionBatch): void {
+    const gate = this.#gateOf(call);
+    if (gate?.stage === "approval" && !this.#defers(call)) batch.add(this.#requestFor(call, gate));
+  }
+
+  /** Resolves once the call may be made or must end, or to undefined once it has been abandoned. */
+  async pass(call: Entry<ToolCall>, cancelToken: CancelToken): Promise<Passage | undefined> {
+    const { writer } = this.#deps;
+    const { open, approvals } = writer.state.calls;
+    while (open.has(call.call)) {
+      const gate = this.#gateOf(call);
+      if (!gate || gate.stage === "clear")
+        return { args: gate?.args ?? call.args, approved: gate?.approved };
+      if (gate.stage === "denied") {
+        const decision = approvals.get(call.call);
+        const isByHook = gate.deny !== undefined || !decision;
+        return {
+          error: isByHook
+            ? deniedByHook(call.name, gate.deny ?? "")
+            : denialOf(call.name, decision),
+        };
+      }
+      if (gate.stage === "check") await this.#check(call, gate, cancelToken);
+      else if (approvals.has(call.call))
+        await writer.until(() => approvals.get(call.call) !== null);
+      else if (this.#defers(call)) return this.#deferral(call, gate);
+      else
+        await writer.commit(
+          (batch) => void (open.has(call.call) && batch.add(this.#requestFor(call, gate))),
+        );
+    }
+    return undefined;
+  }
+
+  async #check(call: Entry<ToolCall>, gate: Gate, cancelToken: CancelToken): Promise<void> {
+    const { writer, caller } = this.#deps;
+    const { state } = writer;
+    const route = routeOf(call);
+    const about = { id: call.call, session: state.stream.name, ...state.identity };
+    const question = { about, cancelToken, nth: gate.verdicts + 1 };
+    const subject = { tool: call.name, args: gate.args ?? call.args, approved: !!gate.approved };
+    const verdict = await askHooks(caller, { ...question, kind: "beforeTool", subject });
+    const args = verdict.changes?.args;
+    let needsApproval = verdict.ask !== undefined || !!route?.approval;
+    if (route?.approvalBy && !needsApproval && !gate.approved && verdict.deny === undefined) {
+      const routes = caller.catalog
+        .hooks("approval")
+        .filter(({ node }) => node === route.approvalBy);
+      const own = await askHooks(caller, {
+        ...question,
+        kind: "approval",
+        routes,
+        subject: { ...subject, ...verdict.changes },
+      });
+      verdict.rulings.push(...own.rulings);
+      verdict.deny = own.deny;
+      needsApproval = own.ask !== undefined;
+    }
+    const { rulings, deny } = verdict;
+    await writer.commit((batch) => {
+      if (!state.calls.open.has(call.call)) return;
+      const asks =
+        needsApproval && !gate.approved && deny === undefined
+          ? this.#termsFor(call, verdict)
+          : undefined;
+      batch.add({
+        type: "verdict",
+        hook: "beforeTool",
+        call: call.call,
+        rulings,
+        deny,
+        args,
+        asks,
+      });
+      this.requestIfDue(call, batch);
+    });
+  }
+
+  /** Only the model can be told to go on without a result, and only a session that a person talks to goes on. */
+  #defers({ asked }: ToolCall): boolean {
+    const { writer, approvals } = this.#deps;
+    const { parent, calls } = writer.state;
+    return (
+      !!approvals?.background &&
+      asked !== undefined &&
+      !parent?.session &&
+      Object.keys(calls.deferred).length < maxDeferred
+    );
+  }
+
+  #deferral(call: Entry<ToolCall>, gate: Gate): Passage {
+    const args = gate.args ?? call.args;
+    const isWaiting = Object.values(this.#deps.writer.state.calls.deferred).some(
+      (each) => each.name === call.name && isDeepStrictEqual(each.args, args),
+    );
+    const message =
+      `${call.name} has not run, and ${isWaiting ? "already " : ""}waits for a person's approval. ` +
+      "Do not call it again. Go on, and you will be told what was decided.";
+    const request = { ...this.#requestFor(call, gate), deferred: true as const };
+    return { error: { code: "approval_required", message }, entries: isWaiting ? [] : [request] };
+  }
+
+  #requestFor(call: Entry<ToolCall>, gate: Gate): SessionBody & { type: "approval.request" } {
+    const { reason, expiresAt } = gate.verdicts > 0 ? gate : this.#termsFor(call, {});
+    return { type: "approval.request", call: call.call, reason, expiresAt };
+  }
+
+  #termsFor(call: ToolCall, { ask, timeoutMs: asked }: Partial<Verdict>): ApprovalTerms {
+    const timeoutMs = asked ?? routeOf(call)?.approvalTimeoutMs ?? this.#deps.approvals?.timeoutMs;
+    return { reason: ask || undefined, expiresAt: timeoutMs && Date.now() + timeoutMs };
+  }
+
+  #gateOf({ call }: ToolCall): Gate | undefined {
+    return this.#deps.writer.state.calls.gates[call];
+  }
+}
+
+function routeOf(destination: ToolDestination): Route | undefined {
+  return "route" in destination ? destination.route : undefined;
+}
