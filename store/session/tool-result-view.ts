@@ -78,7 +78,7 @@ function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]
   return texts.join("\n");
 }
 
-function imageTypeOf(base64: string): string | undefined {
+export function imageTypeOf(base64: string): string | undefined {
   const start = Buffer.from(base64.slice(0, 16), "base64").toString("hex");
   return signatures.find(([, signature]) => signature.test(start))?.[0];
 }
