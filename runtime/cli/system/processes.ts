@@ -95,6 +95,8 @@ export async function ps(options: CommonOptions): Promise<void> {
     print(hangingIndent(`\n${id} has failed: ${failure}${lastOutput}`.trimEnd(), 2));
     print(`  Revive it with \`logos restart ${id}\`.`);
   }
+  for (const { id, warnings = [] } of rows)
+    for (const warning of warnings) printErr(`warning: "${id}" ${warning}`);
 }
 
 /** Returns a row for each task that a killed supervisor left running, from `system.json`. */
