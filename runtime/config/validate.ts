@@ -75,12 +75,29 @@ function problemsOf(issue: z.core.$ZodIssue, base: KeyPath, shape: unknown): Pro
   const expected = issue.errors.map(([first]) =>
     first?.code === "invalid_type" && first.path.length === 0 ? first.expected : undefined,
   );
+  // A value of `builtin` selects its forms, even if another built-in's would have fewer problems.
+  const wanted = issue.errors.map((issues) => issues.flatMap(builtInsWantedBy));
+  const isNamed = (issues: z.core.$ZodIssue[], i: number): boolean =>
+    expected[i] === undefined && wanted[i]?.length === 0 && !issues.some(refusesBuiltIn);
+  const builtIns = issue.errors.flat().some(refusesBuiltIn) ? new Set(wanted.flat()) : new Set();
+  const named = builtIns.size > 0 ? issue.errors.filter(isNamed) : undefined;
+  if (named?.length === 0) {
+    const names = [...builtIns].map((name) => JSON.stringify(name)).join(" or ");
+    return [{ path: [...path, "builtin"], message: `expected ${names}` }];
+  }
   // Among the forms of the right type, the user probably meant the one with the fewest problems.
-  const [meant] = issue.errors
-    .filter((_, i) => expected[i] === undefined)
+  const [meant] = (named ?? issue.errors.filter((_, i) => expected[i] === undefined))
     .map(within)
     .sort((a, b) => a.length - b.length);
   return meant ?? [{ path, message: `expected ${[...new Set(expected)].join(" or ")}` }];
+}
+
+function builtInsWantedBy(issue: z.core.$ZodIssue): unknown[] {
+  return issue.code === "invalid_value" && issue.path.join() === "builtin" ? issue.values : [];
+}
+
+function refusesBuiltIn(issue: z.core.$ZodIssue): boolean {
+  return issue.code === "unrecognized_keys" && issue.keys.includes("builtin");
 }
 
 function adviceOn(key: string, known: string[]): string {
