@@ -25,6 +25,8 @@ export type Capability = {
   approvalDepends?: boolean;
   /** How long a call may wait for approval before it is denied, in milliseconds. */
   approvalTimeoutMs?: number;
+  /** The tool stays in a model's list beside a tool search. */
+  listed?: boolean;
   /** The rest of an MCP server's description of the tool, to be passed on to MCP clients. */
   mcp?: JsonObject;
 };

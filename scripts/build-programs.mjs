@@ -29,6 +29,7 @@ const external = [
   "fast-check",
   "cross-spawn",
   "undici",
+  "yaml",
   "@ai-sdk/*",
   "@nats-io/*",
   "@modelcontextprotocol/*",

@@ -18,7 +18,13 @@ import {
   assertVersion,
   withErrorPrefix,
 } from "../node/validate.ts";
-import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
+import {
+  loadWarnings,
+  type MountEffect,
+  type Plugin,
+  staysListed,
+  type ToolDefinition,
+} from "./definition.ts";
 import { compileHooks, isApprovalTimeout } from "./hooks/compile.ts";
 
 export interface CompiledTool {
@@ -52,6 +58,7 @@ export interface CompiledPlugin {
   reset?: Plugin["reset"];
   tools: Map<string, CompiledTool>;
   hooks?: CompiledTool[];
+  warnings?: string[];
   backEnd?: BackEnd;
 }
 
@@ -148,6 +155,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       reset: plugin.reset?.bind(plugin),
       tools,
       hooks,
+      warnings: (plugin as { [loadWarnings]?: string[] })[loadWarnings],
     };
   } catch (error) {
     throw new LogosError("bad_config", `It is not a valid plugin: ${messageOf(error)}`);
@@ -207,6 +215,7 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   const capability: Capability = { name, effect, description, input: schema, timeoutMs };
   if (approval) capability[approval === true ? "approval" : "approvalDepends"] = true;
   if (approvalTimeoutMs) capability.approvalTimeoutMs = approvalTimeoutMs;
+  if (staysListed in definition) capability.listed = true;
   return { capability, parse, definition };
 }
 

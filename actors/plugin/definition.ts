@@ -86,6 +86,12 @@ export type GivenTo<Schema> = Schema extends TypedSchema<unknown, infer Given> ?
  */
 export const runsAlone = Symbol.for("logos.runsAlone");
 
+/** Marks a built-in tool that a tool search leaves in the list, because the model needs its description. */
+export const staysListed = Symbol.for("logos.staysListed");
+
+/** The key under which a built-in plugin gives the warnings about what it could not load. */
+export const loadWarnings = Symbol.for("logos.loadWarnings");
+
 /** What an `approval` function is given beside the arguments. */
 export type ApprovalContext = Pick<ToolContext, "session" | "owner" | "agent" | "metadata">;
 

@@ -172,7 +172,8 @@ class PluginService implements Service {
   }
 
   get warnings(): string[] | undefined {
-    return this.#runtime.plugin.backEnd?.warnings;
+    const { backEnd, warnings } = this.#runtime.plugin;
+    return backEnd?.warnings ?? warnings;
   }
 
   serve(_: unknown, revise: () => void): void {

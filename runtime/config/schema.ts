@@ -86,6 +86,9 @@ function pluginIn(context: ConfigContext) {
   // A pinned plugin's path need exist only on its own machine.
   const uncheckedPath = expanded(context).transform((path) => resolve(context.folder, path));
   const pinned = { env, ...policy, machine: clusterIdentifier };
+  /** The most characters that the list of skills takes in each request. The default is 64,000. */
+  const listChars = z.int().min(0).max(1_000_000).optional();
+  const skills = { builtin: z.literal("skills"), listChars };
   return z.union([
     file.transform((path) => ({ path, env: {} as Record<string, string> })),
     z.strictObject({ path: file, env, ...policy }),
@@ -97,8 +100,10 @@ function pluginIn(context: ConfigContext) {
     }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
+    z.strictObject({ ...skills, root, env, ...policy }),
     z.strictObject({ path: uncheckedPath, ...pinned }),
     z.strictObject({ builtin: z.literal("files"), root: uncheckedPath, ...pinned }),
+    z.strictObject({ ...skills, root: uncheckedPath, ...pinned }),
   ]);
 }
 

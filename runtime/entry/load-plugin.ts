@@ -44,7 +44,7 @@ async function bridgeTo({ name, source }: PluginCode, server: ServerSpec): Promi
 }
 
 async function exportOf(
-  { name, source, text }: PluginCode,
+  { name, source, text, resultChars = Infinity }: PluginCode,
   home: string,
   bus: Bus,
 ): Promise<unknown> {
@@ -55,6 +55,10 @@ async function exportOf(
   }
   if (source.builtin === "files") {
     return (await import("../../actors/builtin/files.ts")).filesPlugin(source.root, home);
+  }
+  if (source.builtin === "skills") {
+    const { skillsPlugin } = await import("../../actors/builtin/skills/plugin.ts");
+    return skillsPlugin({ ...source, home, resultChars }, console.error);
   }
   return (await import("../../actors/builtin/mounts.ts")).mountsPlugin(name, bus);
 }

@@ -170,7 +170,7 @@ export class Project {
     const { stubs, checkEnv } = this.#options;
     const plugins: Record<string, object> = {};
     for (const [name, plugin] of Object.entries(given.plugins)) {
-      const path = "path" in plugin ? plugin.path : this.#builtIn(name, plugin, given.folder);
+      const path = "path" in plugin ? plugin.path : this.#builtIn(name, plugin, given);
       const { restart, maxRestarts, env } = plugin as Record<string, unknown>;
       if (path) plugins[name] = { path, restart, maxRestarts, env: checkEnv ?? env ?? {} };
       else this.leftOut.push(name);
@@ -197,20 +197,26 @@ export class Project {
     });
   }
 
-  /** The `files` plugin gets a root in the tools' folder, so that it never writes to the project. */
-  #builtIn(name: string, plugin: object, projectFolder: string): string | undefined {
-    if (!("builtin" in plugin && plugin.builtin === "files" && "root" in plugin)) return undefined;
-    const inside = relative(projectFolder, String(plugin.root));
+  #builtIn(name: string, plugin: Settings["plugins"][string], given: Settings): string | undefined {
+    if (!("root" in plugin)) return undefined;
+    const home = join(this.#scratch, "home");
+    mkdirSync(home, { recursive: true });
+    if (plugin.builtin === "skills") {
+      const { resultChars } = given.limits;
+      const options = { ...plugin, home, resultChars };
+      return this.#provide(`skills-${name}`, async () =>
+        (await import("../../actors/builtin/skills/plugin.ts")).skillsPlugin(options, () => {}),
+      );
+    }
+    // The `files` plugin gets a root in the tools' folder, so that it never writes to the project.
+    const inside = relative(given.folder, plugin.root);
     const root = join(
       this.folder,
       inside.startsWith("..") || isAbsolute(inside) ? basename(inside) : inside,
     );
     return this.#provide(`files-${name}`, async () => {
       mkdirSync(root, { recursive: true });
-      return (await import("../../actors/builtin/files.ts")).filesPlugin(
-        root,
-        join(this.#scratch, "home"),
-      );
+      return (await import("../../actors/builtin/files.ts")).filesPlugin(root, home);
     });
   }
 

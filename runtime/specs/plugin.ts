@@ -46,11 +46,14 @@ export function pluginSpecsOf(
   config: MountConfig,
 ): PluginSpecs {
   const source = withPaths(config.source, (path) => resolve(system.folder, path));
+  const isSkills = "builtin" in source && source.builtin === "skills";
+  const limits = isSkills ? { resultChars: system.limits.resultChars } : {};
   // Read the file once, so that a restart after a failed swap does not load the file that failed.
   const code: PluginCode = {
     name,
     source,
     text: "path" in source ? textOf(source.path) : undefined,
+    ...limits,
   };
   const ownEnv = (): Environment => ({
     ...certificatesIn(system.env),
@@ -59,7 +62,7 @@ export function pluginSpecsOf(
   const { maxRestarts, withinMs, hungMs, memoryMb } = system.supervision;
   const { lazy, idleMs, machine: _, ...own } = policyOf(source);
   const policy = { restart: "permanent" as const, maxRestarts, withinMs, hungMs, memoryMb, ...own };
-  const digest = settingsDigest([config, system.durability]);
+  const digest = settingsDigest([config, system.durability, ...Object.values(limits)]);
   const unmounter = (mode: UnmountMode): ChildSpec => {
     const id = unmounterId(name);
     const task: PluginTask = { kind: "retraction", ...code, id, extent: mode };

@@ -1,10 +1,10 @@
 // Finds the source files of a plugin, without running it. `logos up --watch` watches them, and a
 // lazy plugin's cached offer is valid only while their digest is unchanged.
-
 import { createHash } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import { resolve } from "node:path";
+import { discoverSkills } from "../../actors/builtin/skills/discovery.ts";
 import { type HookKind, hookKinds } from "../../protocol/hooks.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import { realPathOf } from "../modules/files.ts";
@@ -23,8 +23,10 @@ export function scriptsAmong(words: string[]): string[] {
   return words.filter((word) => script.test(word));
 }
 
-/** Returns a module with its local imports, or the scripts on a program's command line. */
+/** Returns a module with its local imports, the scripts on a program's command line, or skills. */
 export function sourcesOf(source: PluginSource, folder: string): Sources {
+  if ("builtin" in source && source.builtin === "skills")
+    return skillSources(resolve(folder, source.root));
   const words = "command" in source ? [source.command, ...source.args] : [];
   const named = "scripts" in source ? source.scripts : scriptsAmong(words);
   const files = new Set(
@@ -48,6 +50,15 @@ export function sourcesOf(source: PluginSource, folder: string): Sources {
 export function hooksNamedIn(source: PluginSource, folder: string): HookKind[] {
   const texts = "path" in source ? sourcesOf(source, folder).files.map(textOf) : [];
   return hookKinds.filter((kind) => texts.some((text) => text?.includes(kind)));
+}
+
+/** A skill's other files are read at each call, so only its SKILL.md is a source. */
+function skillSources(root: string): Sources {
+  const { files, folders, problems } = discoverSkills(root);
+  const paths = files.map(({ path }) => path);
+  const hash = createHash("sha256").update(JSON.stringify(problems));
+  for (const path of paths) hash.update(JSON.stringify([path, textOf(path)]));
+  return { files: [...folders, ...paths].slice(0, maxFiles), digest: hash.digest("hex") };
 }
 
 /** Yields a file's local imports. Missing ones are included, so that their creation is noticed. */

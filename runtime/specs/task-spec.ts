@@ -9,7 +9,13 @@ import type { ModelSettings } from "../config/models.ts";
 import type { Settings } from "../config/schema.ts";
 
 /** The code that a plugin's process loads. `text` is its file as of this version's mount. */
-export type PluginCode = { name: string; source: PluginSource; text?: string };
+export type PluginCode = {
+  name: string;
+  source: PluginSource;
+  text?: string;
+  /** The config's `limits.resultChars`, for the `skills` plugin, whose pages must fit in it. */
+  resultChars?: number;
+};
 
 /** `retraction` is the wire's name for the unmounter, and `extent` for its mode. */
 export type PluginTask = PluginCode &

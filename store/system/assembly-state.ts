@@ -47,6 +47,7 @@ export type PluginSource = PluginPolicy &
     | { command: string; args: string[] }
     | { builtin: "files"; root: string }
     | { builtin: "mounts" }
+    | { builtin: "skills"; root: string; listChars?: number }
     /**
      * An MCP server. Its command or URL may hold secrets, so only the scripts among its arguments
      * are stored.

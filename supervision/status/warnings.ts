@@ -70,8 +70,9 @@ function configWarnings(
     }
   }
   for (const [name, { source }] of cluster ? assembly.state.mounts : []) {
-    if ("root" in source && !source.machine)
-      warnings.push(`"${name}" changes files on whichever machine runs it. Give it a "machine".`);
+    if (!("root" in source) || source.machine) continue;
+    const verb = source.builtin === "skills" ? "reads" : "changes";
+    warnings.push(`"${name}" ${verb} files on whichever machine runs it. Give it a "machine".`);
   }
   for (const name of groups.flatMap(({ plugins }) => plugins)) {
     if (!assembly.mounted(name)) warnings.push(`A group names "${name}", which is not mounted.`);

@@ -183,6 +183,19 @@ test("sessions", async () => {
   expect([found, page]).toEqual(["", expect.stringMatching(/\nr3 .*\nr2 .*\nr1 /)]);
 });
 
+test("skills", async () => {
+  const { app, guide } = open("skills");
+  app.write("skills/refunds/SKILL.md", guide.block("name: refunds"));
+  guide.configure(guide.json('"builtin"'));
+  await app.start();
+  const [list, read] = await guide.run("logos call");
+  expect(list).toContain("- refunds: Decides");
+  expect(read).toContain("within 30 days");
+  app.write("skills/returns/SKILL.md", "---\ndescription: Books a return.\n---\n");
+  await guide.run("logos swap");
+  expect(await guide.shell("logos call search_skills")).toContain("- returns: Books a return.");
+});
+
 test("undo", async () => {
   const files = { "workspace/a": "", "workspace/b": "" };
   const { app, guide } = open("undo", { config: { model: callingModel }, files });

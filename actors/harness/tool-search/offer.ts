@@ -30,10 +30,12 @@ const callTool: ToolSpec = {
   },
 };
 
-/** Returns what is offered in place of `tools`. Those named in `always` stay in the list. */
+/** Returns what is offered in place of `tools`. Those that are `listed`, or in `always`, stay in the list. */
 export function toolsWithSearch(tools: ToolSpec[], always: string[], catalog: Catalog): ToolSpec[] {
+  const listed = catalog.tools().flatMap(({ name, listed }) => (listed ? name : []));
+  const stays = new Set([...always, ...listed]);
   const kept = tools.filter(
-    ({ name }) => always.includes(name) && name !== searchToolName && name !== callToolName,
+    ({ name }) => stays.has(name) && name !== searchToolName && name !== callToolName,
   );
   const plugins = [...new Set(tools.flatMap(({ name }) => catalog.route(name)?.node ?? []))].sort();
   const named = plugins.slice(0, maxNamedPlugins).join(", ");
