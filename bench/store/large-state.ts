@@ -86,7 +86,7 @@ async function costOf(folder: string, { holder, effect, run }: Case, size: numbe
   const tools = { measured: toolOf({ effect, run }), update: toolOf(cases[0] as Case) };
   const plugin = await compilePlugin({ state: {}, tools });
   const caller = { catalog: {} } as PluginRuntime["caller"];
-  const runtime = { plugin, journal, caller, locks: new KeyLocks() };
+  const runtime = { plugin, journal, transcript, caller, locks: new KeyLocks() };
   const executor = new ToolExecutor(runtime, new AnchorRollback(runtime));
   const callerId = uniqueId();
   const call = async (name: keyof typeof tools): Promise<void> => {

@@ -44,7 +44,7 @@ const signIns = () => import("./login/login.ts");
 const transcripts = () => import("./data/transcripts.ts");
 
 command("init [folder]", "write a starter project")
-  .option("--example <name>", "starter, refund, planner, rollout or web", "starter")
+  .option("--example <name>", "starter, support, refund, planner, rollout or web", "starter")
   .option(
     "--model <name>",
     "anthropic, openai, google, local or scripted (default: ask, or scripted)",

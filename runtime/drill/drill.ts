@@ -264,9 +264,11 @@ export class Drill {
         steps: structuredClone(steps),
         folder: settings.folder,
         call: async <Result>(name: string, args = {}, { session }: { session?: string } = {}) => {
-          const { approval, effect } = client.caller.catalog.tool(name);
-          if (approval && !approved) throw approvalError(name, effect === "outward");
-          return (await client.call(name, args, { session, approved })) as Result;
+          const { effect } = client.caller.catalog.tool(name);
+          return (await client.call(name, args, { session, approved }).catch((error) => {
+            const needsFlag = !approved && hasCode(error, "approval_required");
+            throw needsFlag ? approvalError(name, effect === "outward") : error;
+          })) as Result;
         },
       });
     try {

@@ -1,11 +1,16 @@
 // Plays steps on one session, as any client would. A drill runs a `StepPlayer` on real processes, and
 // a simulation runs the same class on simulated ones, so a list of steps means the same in both.
+import { readFileSync } from "node:fs";
+import { basename } from "node:path";
 import { checkEvent } from "../../actors/chart/effects.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
+import type { Decision } from "../../store/session/entries.ts";
 import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
+import type { PromptInput } from "../api/types.ts";
 import { pendingIn } from "../client/approvals.ts";
 import type { Client } from "../client/client.ts";
+import { openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import type { Step } from "./step.ts";
 import { type SessionTimer, type SessionTrace, timerName } from "./trace.ts";
@@ -88,14 +93,19 @@ export class StepPlayer {
     this.#firstMark = this.#trace.marks.length;
 
     const session = this.#session;
-    if ("prompt" in step)
-      return this.#request(session.prompt(step.prompt), "prompt", "prompt.queued");
+    if ("session" in step)
+      return this.#request(openSession(this.#deps.client, { ...step.session, id: session.id }));
+    if ("prompt" in step) {
+      const answer = session.prompt(promptOf(step), { steer: step.steer });
+      return this.#request(answer, "prompt", "prompt.queued");
+    }
     if ("cancel" in step) return this.#request(session.cancel(), "cancel", "cancel.seen");
-    if ("approve" in step) return this.#decide(step.approve, true);
-    if ("deny" in step) return this.#decide(step.deny, false);
+    if ("approve" in step) return this.#decide(step.approve, { approved: true, args: step.args });
+    if ("deny" in step) return this.#decide(step.deny, { approved: false });
     if ("ring" in step) return this.#ring(step.ring);
     if ("swap" in step) return this.#swap(step.swap);
     if ("undo" in step) return this.#request(session.undo({}));
+    if ("rewind" in step) return this.#request(session.rewind({ turns: step.rewind, force: true }));
     const event = checkEvent(step.send);
     return this.#request(session.send(event), `event ${event.type}`, "prompt", "prompt.queued");
   }
@@ -191,11 +201,11 @@ export class StepPlayer {
     void settled.then((result) => "error" in result && this.#lateErrors.push(result.error));
   }
 
-  async #decide(which: true | string, approved: boolean): Promise<void> {
+  async #decide(which: true | string, decision: Decision): Promise<void> {
     const pending = () => pendingIn(this.#trace.tree);
     const chosen = pending().filter(({ tool }) => which === true || tool === which);
     if (chosen.length === 0) throw new StepRefused("conflict", "No such call waits for approval.");
-    if (approved) for (const { tool } of chosen) this.#deps.assertMayApprove(tool);
+    if (decision.approved) for (const { tool } of chosen) this.#deps.assertMayApprove(tool);
     // The calls of one session are decided in one commit, unless only some of them are chosen.
     const batches = chosen.length === pending().length ? [chosen] : chosen.map((call) => [call]);
     for (const calls of batches) {
@@ -207,9 +217,11 @@ export class StepPlayer {
           calls.some((call) => call.seq === each.seq && call.session === each.session),
         );
       // A cancel that is under way may withdraw the call first, which leaves nothing to decide.
-      const answer = this.#session.decide({ ...options, approved }).catch((error) => {
-        if (!hasCode(error, "conflict")) throw error;
-      });
+      const answer = this.#session
+        .decide({ ...options, ...decision, by: "steps" })
+        .catch((error) => {
+          if (!hasCode(error, "conflict")) throw error;
+        });
       await this.#untilTaken(answer, isDecided);
     }
   }
@@ -279,6 +291,19 @@ export class StepPlayer {
       messageOf(error).includes(message.slice(0, 100)),
     );
   }
+}
+
+/** The files are read with no wait, since a simulation's clock would move on during one. */
+function promptOf({ prompt: text, files }: Extract<Step, { prompt: string }>): PromptInput {
+  if (!files) return text;
+  const parts = files.map((path) => {
+    try {
+      return { type: "file" as const, name: basename(path), data: readFileSync(path) };
+    } catch (error) {
+      throw new LogosError("bad_usage", `A step's file cannot be read: ${messageOf(error)}`);
+    }
+  });
+  return [{ type: "text", text }, ...parts];
 }
 
 /** A state may be named by its whole path, or by the end of it. */

@@ -5,19 +5,25 @@ import { dirname, relative, resolve } from "node:path";
 import { z } from "zod";
 import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { isObject } from "../../protocol/json.ts";
+import { isObject, type JsonObject } from "../../protocol/json.ts";
 import { parseExactJson } from "../../protocol/text/json-text.ts";
+import type { SessionOptions } from "../api/types.ts";
 import { plainTextOf, readJsonFile } from "../config/json-file.ts";
 
 /** A step is one thing that is done to a session. It begins once the session can go no further by itself. */
 export type Step =
-  | { prompt: string }
+  /** Creates the session, as `createSession` does. Only the first step can be one of these. */
+  | { session: Omit<SessionOptions, "id"> }
+  /** `files` are paths. A prompt that is to `steer` the running turn comes after a `wait`. */
+  | { prompt: string; files?: string[]; steer?: boolean }
   | { send: string | { type: string; [field: string]: unknown } }
-  /** Decides every call that waits for approval, or only those of the named tool. */
-  | { approve: true | string }
+  /** Decides every call that waits for approval, or only those of the named tool. `args` replace its own. */
+  | { approve: true | string; args?: JsonObject }
   | { deny: true | string }
   | { cancel: true }
   | { undo: true }
+  /** Rewinds this many turns, by force. */
+  | { rewind: number }
   /** Loads a plugin again, or replaces it or the agent with the file at `path`. */
   | { swap: string | { plugin: string; path: string } | { agent: string } }
   /** Fires the next timer now, or the next with this name or delay. */
@@ -39,14 +45,25 @@ const reply = z.union([
   z.looseObject({ text: z.string().optional(), calls: z.array(call).optional() }),
 ]);
 const fieldsOf = {
-  prompt: { prompt: text },
+  session: {
+    session: z.strictObject({
+      agent: text.optional(),
+      owner: text.optional(),
+      metadata: z.looseObject({}).optional(),
+      tools: z.array(text).optional(),
+      system: z.string().optional(),
+      model: text.optional(),
+    }),
+  },
+  prompt: { prompt: text, files: z.array(text).optional(), steer: z.boolean().optional() },
   send: {
     send: z.union([text, z.looseObject({ type: text })], 'expected a type, or { "type": … }'),
   },
-  approve: { approve: oneOrAll },
+  approve: { approve: oneOrAll, args: z.looseObject({}).optional() },
   deny: { deny: oneOrAll },
   cancel: { cancel: z.literal(true) },
   undo: { undo: z.literal(true) },
+  rewind: { rewind: z.int().min(1) },
   swap: {
     swap: z.union(
       [text, z.strictObject({ plugin: text, path: text }), z.strictObject({ agent: text })],
@@ -62,7 +79,7 @@ const schemas = Object.entries(fieldsOf).map(
   ([kind, fields]) => [kind, z.strictObject(fields)] as const,
 );
 
-/** Checks a list of steps, or the JSON file that has one. A swap's path is relative to that file. */
+/** Checks a list of steps, or the JSON file that has one. A step's paths are relative to that file. */
 export function readSteps(given: unknown): Step[] {
   const isFile = typeof given === "string";
   const list = isFile ? parseFile(given) : given;
@@ -89,6 +106,8 @@ function checkStep(step: unknown, nth: number): Step {
     const kinds = Object.keys(fieldsOf).join(", ");
     throw new LogosError("bad_usage", `Step ${nth} must be an object with one of ${kinds}.`);
   }
+  if (nth > 1 && "session" in (step as object))
+    throw new LogosError("bad_usage", `Step ${nth} is a "session", which must be the first step.`);
   const [issue] = schema.safeParse(step).error?.issues ?? [];
   if (!issue) return step as Step;
   const where = issue.path.length > 0 ? `, in "${issue.path.join(".")}"` : "";
@@ -96,12 +115,13 @@ function checkStep(step: unknown, nth: number): Step {
   throw new LogosError("bad_usage", `Step ${nth} is not valid${where}: ${why}.`);
 }
 
-/** Makes a swap's path relative to `folder`, so that saved steps work in another checkout. */
+/** Makes a step's paths relative to `folder`, so that saved steps work in another checkout. */
 export function relativeTo(folder: string, step: Step): Step {
   return withPath(step, (path) => relative(folder, path));
 }
 
 function withPath(step: Step, change: (path: string) => string): Step {
+  if ("prompt" in step && step.files) return { ...step, files: step.files.map(change) };
   if (!("swap" in step) || typeof step.swap === "string") return step;
   const { swap } = step;
   if ("agent" in swap) return { swap: { agent: change(swap.agent) } };

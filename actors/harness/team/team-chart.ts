@@ -79,14 +79,15 @@ export function teamAgent(agents: NamedAgents, first: string, charts: Charts): A
       delays: implementations("delays"),
     },
   );
+  const version = Object.values(versions).reduce((sum, each) => sum + each - 1, 1);
   const cleanupMs = Math.max(...own.map((each) => each.cleanupMs ?? 0), 0) || undefined;
   return {
     machine,
     agents: merged(charts, "agents", (each) => each.agents ?? {}),
     events: own.some(({ events }) => events) ? eventsOf(own) : undefined,
     cleanupMs,
-    version: Object.values(versions).reduce((sum, version) => sum + version - 1, 1),
-    migrate: (stored: Untyped) => migrated(stored, charts, versions),
+    version,
+    migrate: version > 1 ? (stored: Untyped) => migrated(stored, charts, versions) : undefined,
   };
 }
 

@@ -16,6 +16,11 @@ const firstCommands: Record<string, string[]> = {
     "logos undo first                                    # takes it all back",
   ],
   refund: ['logos run "Please refund A2" --session r1', "logos send r1 approve", "logos resume r1"],
+  support: [
+    `logos run "Where is my order?" --owner ann --metadata '{"name":"Ann"}' --session s1`,
+    'logos run "A2 came broken. Refund it" --file box.png --session s1',
+    "logos approve s1",
+  ],
   planner: ['logos run "Find the rivers of Paris, Rome and Cairo"', "logos sessions"],
   rollout: ["logos run 2.0 --session r1", `logos send r1 '{"type":"approve","by":"ops"}'`],
   web: ["npm link logos-harness", "node server.mjs"],
