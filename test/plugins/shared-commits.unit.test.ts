@@ -35,7 +35,7 @@ async function open(scope?) {
   /** All that has left the calls, other than their results. */
   const told = [];
   const caller = {
-    catalog: { tool: () => ({ effect: "read" }) },
+    catalog: { isReady: true, hooks: () => [], tool: () => ({ effect: "read" }) },
     call: async ({ args }) => ({ result: told.push(`called with ${args.n}`) }),
   };
   const plugin = await compilePlugin({ state: { n: 0 }, scope, tools });
