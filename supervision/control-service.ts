@@ -31,7 +31,7 @@ export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force
 export type ControlArgs = AssemblyArgs &
   JoinArgs &
   GcArgs &
-  Pick<ErasureRequest, "sessions" | "request"> &
+  Pick<ErasureRequest, "sessions" | "owner" | "request"> &
   WakeArgs & { node?: string };
 
 const { join, leave, wake, dequeue, remove, erase, gc, trial, ps } = systemCalls;
@@ -149,8 +149,8 @@ export class ControlService implements Provider {
       });
     }
     if (request.name === erase) {
-      const { sessions, force, request: id = request.id } = argsOf(request);
-      return this.#system.forgetter.erase({ sessions, force: force === true, request: id });
+      const { sessions, owner, force, request: id = request.id } = argsOf(request);
+      return this.#system.forgetter.erase({ sessions, owner, force: force === true, request: id });
     }
     if (request.name === gc) return this.#system.forgetter.gc(argsOf(request));
     if (request.name === restart)

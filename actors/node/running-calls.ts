@@ -7,7 +7,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 
 interface RunningCall {
-  name: string;
+  request: Request;
   outcome?: Promise<Outcome>;
   cancelToken: CancelToken;
   onProgress: OnProgress;
@@ -21,8 +21,8 @@ const maxRunningCalls = 65_536;
 /** The calls that a provider is running. A repeated id joins the running call, and starts no other. */
 export class RunningCalls {
   readonly #calls = new TransientMap<string, RunningCall>();
-  readonly #deadlines = new Deadlines<RunningCall>(({ name, cancelToken }) =>
-    cancelToken.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
+  readonly #deadlines = new Deadlines<RunningCall>(({ request, cancelToken }) =>
+    cancelToken.abort(new LogosError("timeout", `The call to ${request.name} ran out of time.`)),
   );
   #lastEnd = performance.now();
 
@@ -49,9 +49,10 @@ export class RunningCalls {
     this.#calls.get(id)?.cancelToken.abort(new LogosError("cancelled", "The call was cancelled."));
   }
 
-  /** Cancels each call whose id passes `test`, and resolves once they have all ended. */
-  async cancelAll(test: (id: string) => boolean): Promise<void> {
-    const ids = this.ids().filter(test);
+  /** Cancels each call that passes `test`, and resolves once they have all ended. */
+  async cancelAll(test: (request: Request) => boolean): Promise<void> {
+    const calls = [...this.#calls.view().values()].filter(({ request }) => test(request));
+    const ids = calls.map(({ request }) => request.id);
     for (const id of ids) this.cancel(id);
     await Promise.allSettled(ids.map((id) => this.#calls.get(id)?.outcome));
   }
@@ -80,7 +81,8 @@ export class RunningCalls {
     }
   }
 
-  #start({ id, name }: Request, onProgress: OnProgress, start: Start): RunningCall {
+  #start(request: Request, onProgress: OnProgress, start: Start): RunningCall {
+    const { id } = request;
     if (this.#calls.size >= maxRunningCalls) {
       throw new LogosError(
         "too_large",
@@ -88,7 +90,7 @@ export class RunningCalls {
       );
     }
     const call: RunningCall = {
-      name,
+      request,
       outcome: undefined,
       cancelToken: new CancelToken(),
       onProgress,

@@ -9,7 +9,9 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { keptTag } from "../../store/index/plugin-tags.ts";
 import type { EffectHistory } from "../../store/plugin/effect-history.ts";
 import { type PluginBody, type PluginEntry, withKept } from "../../store/plugin/entries.ts";
-import { ErasedSessions, type Erasure, planErasure } from "../../store/plugin/erase.ts";
+import { type Erasure, planErasure } from "../../store/plugin/erase.ts";
+import { ErasedSessions } from "../../store/plugin/erased-sessions.ts";
+import { isOwnerScope } from "../../store/plugin/owner-scope.ts";
 import {
   outdatesShortening,
   planShortening,
@@ -22,7 +24,7 @@ import { readPages } from "../../store/stream/read.ts";
 import { describeStream, type Rewrite, type Transcript } from "../../store/stream/transcript.ts";
 import type { Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { RemovedSession } from "../../store/system/removals.ts";
-import { PendingRecords, type RecordConditions, type StateVersion } from "./pending-records.ts";
+import { BasisOutdated, PendingRecords, type RecordConditions, type StateVersion } from "./pending-records.ts";
 
 const releaseDelayMs = 1000;
 const maxRewriteAttempts = 5;
@@ -150,13 +152,20 @@ export class Journal {
   /**
    * Erases sessions that were removed, and whose calls have been stopped. It can be run again after
    * a kill. The bytes that it replaces stay in the store until `Transcript.scrub`. With
-   * `keepsStates`, a state that direct calls have made under one of the names since its removal stays.
+   * `keepsStates`, a state that direct calls have made under one of the names since its removal stays,
+   * and so do the sessions' fields in other states.
    */
   erase(removed: RemovedSession[], { keepsStates = false } = {}): Promise<Erasure> {
     return this.#planAndRewrite(async () => {
       const since = this.state.position;
       const sessions = await this.#forgetErased(removed, keepsStates);
-      const { rewrite, ...erasure } = await planErasure(this.#transcript, this.state, sessions);
+      const plan = await planErasure(this.#transcript, this.state, sessions);
+      const { rewrite, deletions, ...erasure } = plan;
+      if (deletions) {
+        // A rewrite must leave each state as it is now, so the fields are first deleted in the usual way.
+        await Promise.all(deletions.map((change) => this.record({ type: "step", ...change })));
+        throw new PlanOutdated(this.state);
+      }
       if (!rewrite) return erasure;
       // The snapshot is replaced first, because a run after a kill looks only at the entries.
       this.state.disown((session) => sessions.isUnused(session));
@@ -209,7 +218,10 @@ export class Journal {
     const { state } = this;
     await this.#writer.commit((batch) => {
       const removed = list();
-      const sessions = removed.sessions.filter((name) => state.states.has(name));
+      // An owner with no state is listed too, to mark which of the calls for that owner came before.
+      const sessions = removed.sessions.filter(
+        (name) => state.states.has(name) || isOwnerScope(name),
+      );
       const callers = removed.callers.filter((id) => state.knows(id));
       batch.afterCommit(() => {
         this.removalsRead = Math.max(upTo, this.removalsRead);
@@ -230,12 +242,18 @@ export class Journal {
     const changed = new Set<string>();
     const stopListening = this.scopeChanges.listen((scope) => changed.add(scope));
     try {
-      const stored = await this.#transcript.list("session");
+      const stored = [...(await this.#transcript.list("session"))];
+      for (const { name, owner } of removed) {
+        if (owner === undefined) continue;
+        const since = await this.#transcript.index.query({ order: "oldest", owner, limit: 1 });
+        if (since.length > 0) stored.push(name);
+      }
       const names = keepsStates ? removed.map(({ name }) => name) : [];
       const withState = names.filter((name) => this.state.states.has(name));
-      const erased = new ErasedSessions(removed, [...stored, ...withState]);
+      const erased = new ErasedSessions(removed, [...stored, ...withState], keepsStates);
       // A state that has changed since the names were looked up may be that of a new session.
-      const isLeftOver = (name: string): boolean => erased.isUnused(name) && !changed.has(name);
+      const isLeftOver = (name: string): boolean =>
+        erased.isUnused(name) && !changed.has(name) && this.state.states.has(name);
       const list = () => ({
         sessions: [...erased.names].filter(isLeftOver),
         callers: [...erased.ids],
@@ -254,7 +272,8 @@ export class Journal {
         try {
           return await attempt();
         } catch (error) {
-          if (!(error instanceof PlanOutdated) || attempts === maxRewriteAttempts) throw error;
+          const isOutdated = error instanceof PlanOutdated || error instanceof BasisOutdated;
+          if (!isOutdated || attempts === maxRewriteAttempts) throw error;
         }
       }
     });

@@ -4,7 +4,8 @@
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
-import { checkTopic, systemCalls } from "../../protocol/names.ts";
+import { checkOwner, checkTopic, systemCalls } from "../../protocol/names.ts";
+import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { Client } from "../client/client.ts";
 import { openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
@@ -96,6 +97,14 @@ export function createHandle(client: Client): Logos {
       ) as never,
     sessions: async (options = {}) =>
       listSessions(client.transcript, checkMethodOptions(options, "sessions", listKeys)),
+    async erase(options) {
+      const { owner, force = false } = checkMethodOptions(options, "erase", ["owner", "force"]);
+      const args = { owner: checkOwner(owner), force };
+      const report = (await client.ask(systemCalls.erase, args)) as ErasureReport;
+      // A prompt that follows must not be sent to the harness of a session that has just gone.
+      for (const id of report.erased) client.sessionCaller.forget(id);
+      return report;
+    },
     close: () => client.close(),
   };
 }

@@ -256,6 +256,11 @@ export interface Logos {
   createSession<A extends Agent = Agent>(options?: SessionOptions): Promise<Session<A>>;
   /** Lists a page of the sessions, the most recently changed first. */
   sessions(options?: SessionListOptions): Promise<SessionPage>;
+  /**
+   * Deletes every trace of an owner in the home: all their sessions, the calls that were made for them,
+   * and their state in every plugin. With `force`, it also takes sessions that have work ahead.
+   */
+  erase(options: { owner: string; force?: boolean }): Promise<ErasureReport>;
   /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */

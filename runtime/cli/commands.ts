@@ -203,7 +203,8 @@ printing("fork <id>", "copy a session as a new one, and print its id")
 printing("rm <id>", "delete a session's transcript, and its sub-agents'")
   .option("--force", "even if it is damaged, or has work or a timer ahead")
   .action(async (id, own) => (await sessions()).remove(id, all(own)));
-printing("erase <id...>", "delete every trace of sessions and their sub-agents, even removed ones")
+printing("erase [id...]", "delete every trace of sessions and their sub-agents, even removed ones")
+  .option("--owner <name>", "in place of ids: all of this owner's sessions, calls and state")
   .option("--force", "even if one is damaged, or has work or a timer ahead")
   .action(async (ids, own) => (await import("./data/forget.ts")).erase(ids, all(own)));
 printing("gc", "apply the config's retention now")

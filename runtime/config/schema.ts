@@ -99,6 +99,7 @@ function pluginIn(context: ConfigContext) {
       ...policy,
     }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
+    z.strictObject({ builtin: z.literal("memory"), env, ...policy }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
     z.strictObject({ ...skills, root, env, ...policy }),
     z.strictObject({ path: uncheckedPath, ...pinned }),

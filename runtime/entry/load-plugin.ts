@@ -53,6 +53,8 @@ async function exportOf(
   if ("command" in source || "mcp" in source) {
     throw new LogosError("bad_config", "It is now a program, which cannot undo what a module did.");
   }
+  if (source.builtin === "memory")
+    return (await import("../../actors/builtin/memory.ts")).memoryPlugin;
   if (source.builtin === "files") {
     return (await import("../../actors/builtin/files.ts")).filesPlugin(source.root, home);
   }

@@ -199,6 +199,10 @@ export class Project {
   }
 
   #builtIn(name: string, plugin: Settings["plugins"][string], given: Settings): string | undefined {
+    if ("builtin" in plugin && plugin.builtin === "memory") {
+      const load = () => import("../../actors/builtin/memory.ts");
+      return this.#provide(`memory-${name}`, async () => (await load()).memoryPlugin);
+    }
     if (!("root" in plugin)) return undefined;
     const home = join(this.#scratch, "home");
     mkdirSync(home, { recursive: true });

@@ -13,6 +13,7 @@ export type CallInfo = {
   tool: string;
   effect: Effect;
   session?: string;
+  owner?: string;
   argsDigest?: string;
 };
 
@@ -26,7 +27,7 @@ export type Anchor = { anchor: Json; version: number };
 export type Started = { type: "started" } & CallInfo;
 export type Anchored = Started & Anchor & { keys: string[]; before?: Fingerprints };
 
-/** `scope` is a session, or "" for the plugin. */
+/** `scope` is a session, an owner's scope, or "" for the plugin. */
 export type StateChange = { scope: string; patch: Patch[] };
 
 /** A call's end. Its outcome is attached under its id. With no `scope`, `patch` is to the shared state. */
@@ -85,7 +86,7 @@ export type SnapshotPart = Partial<Bookkeeping> & {
 };
 
 /**
- * What is left of an erased session's entry. `patch` is its change to the shared state. `wrote` has
+ * What is left of an erased session's entry. `patch` is its change to a shared state. `wrote` has
  * only so much of its keys as earlier calls of other sessions had. `digest` is a hash of its
  * top-level call's id, so that an imported copy of the session does not make that call again.
  */
@@ -101,17 +102,17 @@ export type PluginBody =
   | Anchored
   | Finished
   /** The provider that a tool's nested call is about to be sent to. */
-  | ({ type: "sent"; call: string; tool: string; session?: string } & Destination)
+  | ({ type: "sent"; call: string; tool: string; session?: string; owner?: string } & Destination)
   /** The caller has recorded its results up to position `upTo`, so their outcomes are dropped. */
   | { type: "released"; caller: string; upTo: number }
-  /** The removals have been read up to position `upTo`, and these sessions and callers are dropped. */
+  /** The removals have been read up to position `upTo`, and these scopes and callers are dropped. */
   | { type: "forgotten"; upTo: number; sessions: string[]; callers: string[] }
   /** `by` is the id of the session's undo. `anchored` is the anchor's position, unless this compensates. */
   | { type: "undoing"; call: string; by: string; anchored?: number; keys?: string[] }
   /** With no `by`, an unfinished call was rolled back, and counts as never started. */
   | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)
   | { type: "undo.failed"; call: string; by: string; reason: string }
-  /** A transition of the plugin's machine that no call caused. */
+  /** A change that no call caused: a transition of the plugin's machine, or the start of an erasure. */
   | ({ type: "step" } & StateChange & Footprint)
   /** The outline of the plugin's machine from here on. It is empty if the plugin has none. */
   | { type: "outline"; outline: Outline }

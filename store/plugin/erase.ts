@@ -1,21 +1,24 @@
 // Plans the erasure of removed sessions from a plugin's stream, for `Journal.erase`. Their entries
-// are replaced, at the same positions, by `erased` entries. Those keep only the changes to the shared
-// state, and what other sessions' undos need in order to find their conflicts.
+// are replaced, at the same positions, by `erased` entries. Those keep only the changes to a state that
+// other sessions share, and what other sessions' undos need in order to find their conflicts.
 import { createHash } from "node:crypto";
 import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { readPages } from "../stream/read.ts";
 import type { Rewrite, Transcript } from "../stream/transcript.ts";
-import type { RemovedSession } from "../system/removals.ts";
 import {
   changesOf,
   type Erased,
   type PluginEntry,
   type RetainedCall,
   type SnapshotPart,
+  type StateChange,
   withKept,
 } from "./entries.ts";
+import type { ErasedSessions } from "./erased-sessions.ts";
 import { FootprintReplay } from "./footprint-replay.ts";
 import { ancestorsOf, keysOfPatches, keysWrittenBy } from "./keys.ts";
+import { isOwnerScope } from "./owner-scope.ts";
+import { changesOtherFields, fieldsIn, withoutFields } from "./session-fields.ts";
 import { savedStateKey } from "./snapshots.ts";
 import { PluginState } from "./state.ts";
 
@@ -23,12 +26,13 @@ import { PluginState } from "./state.ts";
  * What may still hold a session's data after its erasure, and how many entries do.
  *
  *   shared-state   Its calls changed the shared state, and those changes stay.
+ *   owner-state    The same, for the state of an owner who is not erased.
  *   later-anchor   Another caller later wrote a key that it had written, and may have copied that.
  *   unsettled      A call of it has yet to be rolled back, and its anchor is needed for that.
  *   snapshot       The stream was shortened, and no longer says who wrote the shared state before.
  */
 export type Unreached = {
-  kind: "shared-state" | "later-anchor" | "unsettled" | "snapshot";
+  kind: "shared-state" | "owner-state" | "later-anchor" | "unsettled" | "snapshot";
   count: number;
 };
 
@@ -37,33 +41,6 @@ export type Erasure = { entries: number; unreached: Unreached[] };
 
 /** Stands for the part of a key that only an erased session had used. */
 const erasedKeyPart = "(erased)";
-
-/** The sessions to erase. */
-export class ErasedSessions {
-  readonly names: Set<string>;
-  readonly ids: Set<string>;
-  /** The names that a later session has taken. What the plugin has for that session stays. */
-  readonly reused: Set<string>;
-
-  /** `stored` has every name that is in use now. */
-  constructor(sessions: RemovedSession[], stored: string[]) {
-    this.names = new Set(sessions.map(({ name }) => name));
-    this.ids = new Set(sessions.flatMap(({ ids }) => ids));
-    this.reused = new Set(stored.filter((name) => this.names.has(name)));
-  }
-
-  /** Whether the name is one of theirs, and no session has it now. */
-  isUnused(name: string): boolean {
-    return this.names.has(name) && !this.reused.has(name);
-  }
-
-  /** Whether an entry that was just appended is theirs, and so outdates a plan. */
-  wrote(entry: PluginEntry): boolean {
-    if (entry.type === "forgotten") return false;
-    const { names, ids } = referencesOf(entry);
-    return names.some((name) => this.isUnused(name)) || ids.some((id) => this.ids.has(id));
-  }
-}
 
 export function digestOfCall(call: string): string {
   return createHash("sha256").update(rootCallOf(call)).digest("hex").slice(0, 16);
@@ -82,12 +59,15 @@ export async function findErasedCalls(
   return new Set(calls.filter((call) => digests.has(digestOfCall(call))));
 }
 
-/** `current` is the plugin's state now. It must have forgotten the sessions. */
+/**
+ * `current` is the plugin's state now. It must have forgotten the sessions. If it still has session
+ * fields of theirs, the plan is only the `deletions` of those, and must be made again after them.
+ */
 export async function planErasure(
   transcript: Transcript,
   current: PluginState,
   sessions: ErasedSessions,
-): Promise<Erasure & { rewrite?: Rewrite }> {
+): Promise<Erasure & { rewrite?: Rewrite; deletions?: StateChange[] }> {
   const { stream, position: end } = current;
   const eachEntry = async (visit: (entry: PluginEntry) => void): Promise<void> => {
     for await (const page of readPages<PluginEntry>(transcript, stream))
@@ -100,7 +80,10 @@ export async function planErasure(
   const replace: PluginEntry[] = [];
   // The result is replayed too, so that a stream which no plugin could open is never written.
   const [original, result] = [new FootprintReplay(stream.name), new PluginState(stream.name)];
+  const scopesWithFields = new Set<string>();
   await eachEntry((stored) => {
+    if (withoutFields(stored, sessions.isErasedField) !== stored)
+      for (const { scope } of changesOf(stored)) scopesWithFields.add(scope);
     const isRepeated = original.isRepeatedStart(stored);
     const entry = original.complete(stored, "session" in stored && stored.session !== undefined);
     const erased = eraser.erase(entry, isRepeated);
@@ -108,6 +91,11 @@ export async function planErasure(
     if (isChanged) replace.push(erased);
     result.apply(isChanged ? erased : stored);
   });
+  const deletions = [...scopesWithFields].flatMap((scope): StateChange[] => {
+    const fields = fieldsIn(original.states.get(scope), sessions.isErasedField);
+    return fields.length > 0 ? [{ scope, patch: fields.map((field) => ["-", [field]]) }] : [];
+  });
+  if (deletions.length > 0) return { entries: 0, unreached: [], deletions };
   const unused = [...sessions.names].filter((name) => sessions.isUnused(name));
   const release = [...eraser.calls, ...unused.map(savedStateKey)];
   const rewrite = replace.length > 0 ? { replace, release } : undefined;
@@ -145,12 +133,11 @@ class Eraser {
   }
 
   survey(entry: PluginEntry): void {
-    const { names, ids, reused } = this.#sessions;
-    const references = referencesOf(entry);
-    this.isMentioned ||=
-      references.names.some((name) => names.has(name)) || references.ids.some((id) => ids.has(id));
-    if (entry.type === "snapshot" && entry.changes?.some(({ scope }) => scope === ""))
-      this.#count("snapshot");
+    const { names, ids, reused, remainingOwners } = this.#sessions;
+    this.isMentioned ||= this.#sessions.areMentionedIn(entry);
+    const mayBeTheirs = ({ scope, patch }: StateChange): boolean =>
+      (scope === "" || remainingOwners.has(scope)) && changesOtherFields(patch);
+    if (entry.type === "snapshot" && entry.changes?.some(mayBeTheirs)) this.#count("snapshot");
     if (entry.type === "undone") this.#undoneAt.set(entry.call, entry.seq);
     if (entry.type === "forgotten") {
       for (const name of entry.sessions)
@@ -166,7 +153,8 @@ class Eraser {
   }
 
   /** Returns what takes the entry's place, which is the entry itself if it has nothing to erase. */
-  erase(entry: PluginEntry, isRepeatedStart = false): PluginEntry {
+  erase(given: PluginEntry, isRepeatedStart = false): PluginEntry {
+    const entry = withoutFields(given, this.#sessions.isErasedField);
     const isKept = (scope: string): boolean => !this.#isErasedName(scope, entry.seq);
     switch (entry.type) {
       case "snapshot":
@@ -181,8 +169,9 @@ class Eraser {
       case "released":
         return this.#isErasedCaller(entry.caller) ? blank(entry) : entry;
       case "step":
-        return isKept(entry.scope) ? entry : blank(entry);
+        return isKept(entry.scope) && entry.patch.length > 0 ? entry : blank(entry);
       case "erased":
+        if (entry.scope && !isKept(entry.scope)) return blank(entry, { digest: entry.digest });
         // What was left of its keys may have come from a session that is now erased too.
         return entry.wrote ? { ...entry, wrote: this.#keysToKeep(entry.wrote) } : entry;
       default:
@@ -207,9 +196,20 @@ class Eraser {
     const isTheirs =
       this.calls.has(call) ||
       this.#isErasedName(session, seq) ||
+      this.#isForErasedOwner(entry) ||
       this.#sessions.ids.has(originOf(call).caller);
     if (isTheirs && type === "started" && this.#unsettled.has(call)) this.#count("unsettled");
     return isTheirs && !this.#spared.has(call);
+  }
+
+  /** An owner may have begun a new session since the removal, whose calls must stay. */
+  #isForErasedOwner(entry: { seq: number; session?: string; scope?: string }): boolean {
+    const { seq, session = "", scope = "" } = entry;
+    const { reused, stored } = this.#sessions;
+    if (isOwnerScope(scope) && this.#isErasedName(scope, seq)) return true;
+    const owner = this.#sessions.erasedOwnerOf(entry);
+    if (owner === undefined || (reused.has(owner) && stored.has(session))) return false;
+    return this.#isErasedName(owner, seq);
   }
 
   #eraseCall(entry: PluginEntry & { call: string }, isRepeatedStart: boolean): PluginEntry {
@@ -218,8 +218,11 @@ class Eraser {
     const keys = keysWrittenBy(entry) ?? [];
     if (entry.type === "started") this.#erasedKeys.add(keys);
     const isInPlace = seq > (this.#undoneAt.get(call) ?? 0);
-    const change = changesOf(entry).find(({ scope }) => !this.#isErasedName(scope, seq));
-    if (change) this.#count("shared-state");
+    const change = changesOf(entry).find(
+      ({ scope, patch }) => patch.length > 0 && !this.#isErasedName(scope, seq),
+    );
+    if (change && changesOtherFields(change.patch))
+      this.#count(isOwnerScope(change.scope) ? "owner-state" : "shared-state");
     const rest = {
       wrote: isInPlace ? this.#keysToKeep(keys) : undefined,
       ...(change && { scope: change.scope || undefined, patch: change.patch }),
@@ -237,8 +240,10 @@ class Eraser {
     const keys = entry.type === "started" && "keys" in entry ? entry.keys : [];
     if (keys.some((key) => this.#erasedKeys.overlapOf(key))) this.#count("later-anchor");
     if (!("session" in entry) || entry.session === undefined) return;
-    const changesShared = entry.type === "finished" && !entry.scope;
-    this.#othersKeys.add(changesShared ? keysOfPatches("", entry.inverse ?? []) : keys);
+    this.#othersKeys.add(keys);
+    if (entry.type !== "finished") return;
+    const { scope = "", inverse = [] } = entry;
+    if (scope === "" || isOwnerScope(scope)) this.#othersKeys.add(keysOfPatches(scope, inverse));
   }
 
   /**
@@ -304,21 +309,4 @@ class KeySet {
 
 function blank({ seq, at, epoch, more }: PluginEntry, rest?: Omit<Erased, "type">): PluginEntry {
   return { seq, at, epoch, type: "erased", ...rest, more };
-}
-
-/** Lists the sessions' names and the callers' ids that an entry has, apart from those in `kept`. */
-function referencesOf(entry: PluginEntry): { names: string[]; ids: string[] } {
-  if (entry.type === "forgotten") return { names: entry.sessions, ids: entry.callers };
-  if (entry.type === "released") return { names: [], ids: [entry.caller] };
-  const names = changesOf(entry).map(({ scope }) => scope);
-  const ids = "call" in entry ? [originOf(entry.call).caller] : [];
-  if ("session" in entry && entry.session !== undefined) names.push(entry.session);
-  if (entry.type !== "snapshot") return { names, ids };
-  for (const [call, { session }] of entry.held ?? []) {
-    ids.push(originOf(call).caller);
-    if (session !== undefined) names.push(session);
-  }
-  for (const [id] of entry.watermarks ?? []) ids.push(id);
-  for (const { session } of entry.expired ?? []) names.push(session);
-  return { names, ids };
 }

@@ -14,6 +14,7 @@ import {
 import { type ChunkedJson, isChunked, maxPlainWidth, plainOf } from "../state/chunked.ts";
 import { type Footprint, FootprintRecorder } from "./footprint.ts";
 import { chartKey } from "./keys.ts";
+import { isOwnerScope } from "./owner-scope.ts";
 import { type Packed, PackedMap, pack } from "./packed-map.ts";
 
 /**
@@ -134,8 +135,9 @@ export class ScopeStates {
   /** Returns a scope's state, which is immutable, or undefined if it has never been changed. */
   current(scope: string): ChunkedJson | undefined {
     if (this.needsLoad(scope)) {
+      const whose = isOwnerScope(scope) ? "this owner" : `session "${scope}"`;
       const why = "A tool can use ctx.state only until its call has ended.";
-      throw new LogosError("bad_usage", `The state of session "${scope}" is not in memory. ${why}`);
+      throw new LogosError("bad_usage", `The state of ${whose} is not in memory. ${why}`);
     }
     this.#patcher.freeze();
     return this.#values.get(scope);

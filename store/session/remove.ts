@@ -6,6 +6,7 @@ import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { nextTimer } from "../chart/persisted-chart.ts";
 import type { SessionStatus } from "../index/summary.ts";
+import { ownerScopeOf } from "../plugin/owner-scope.ts";
 import { UnknownFormat } from "../stream/format.ts";
 import { SharedFileDamaged } from "../stream/storage-error.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
@@ -16,7 +17,9 @@ import {
   type RemovalEnd,
   type RemovedSession,
   recordRemoval,
+  removedBy,
 } from "../system/removals.ts";
+import { listSummaries } from "./listing.ts";
 import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
 import { hasWorkAhead } from "./phase.ts";
@@ -37,12 +40,16 @@ export type RemovalRequest = {
   idleBefore?: number;
   /** Begins the erasure of the sessions, and of any that had their ids and were removed earlier. */
   erase?: boolean;
+  /** Takes every session of this owner in place of `sessions`, and begins the erasure of the owner. */
+  owner?: string;
 };
 
 /** The statuses of a session that waits for nothing. It may still have a timer. */
 export const restingStatuses: SessionStatus["state"][] = ["idle", "done", "failed", "cancelled"];
 
 const sessionsPerYield = 32;
+/** One entry lists all of an owner's sessions, so that a kill cannot leave some out. */
+const maxSessionsOfOwner = 20_000;
 
 type ListedSession = RemovedSession & { state: SessionState };
 
@@ -59,6 +66,7 @@ async function listTree(
   transcript: Transcript,
   session: string,
   force: boolean,
+  mayGoAlone = false,
 ): Promise<ListedSession[]> {
   const refuse = (why: string): never => {
     throw new LogosError("bad_usage", `Session "${session}" was not removed: ${why}`);
@@ -71,7 +79,7 @@ async function listTree(
     // An imported copy lists its original's sub-agents, and any session may have taken such a name.
     if (parent && state.position > 1 && owner !== parent && !(damage && !owner)) return [];
     // A sub-agent cannot go alone. Its parent would start it again, or could not undo what it did.
-    if (!parent && owner && (await transcript.has(sessionStream(owner))))
+    if (!parent && owner && !mayGoAlone && (await transcript.has(sessionStream(owner))))
       refuse(`it is a sub-agent of "${owner}", and is removed with that.`);
     if (hasWorkAhead(state) && !force) {
       refuse(`it has work or a timer ahead. Run \`logos cancel ${name}\` first, or add --force.`);
@@ -88,7 +96,36 @@ async function listTree(
 }
 
 function withoutStates(sessions: ListedSession[]): RemovedSession[] {
-  return sessions.map(({ name, ids }) => ({ name, ids }));
+  return sessions.map(({ name, ids, state: { profile } }) => ({
+    name,
+    ids,
+    ...(profile.owner !== undefined && { ownerScope: ownerScopeOf(profile.owner) }),
+  }));
+}
+
+/** Returns each session of an owner with its sub-agents. Throws unless all may be removed. */
+async function listOwned(
+  transcript: Transcript,
+  owner: string,
+  force: boolean,
+): Promise<RemovedSession[][]> {
+  const limit = maxSessionsOfOwner + 1;
+  const owned = await listSummaries(transcript, { order: "oldest", owner, limit });
+  if (owned.length > maxSessionsOfOwner) {
+    const why = `The owner has more than ${maxSessionsOfOwner} sessions, which is the most for one erasure.`;
+    throw new LogosError("too_large", `${why} Erase some of them by their ids first.`);
+  }
+  const trees: RemovedSession[][] = [];
+  const listed = new Set<string>();
+  // A copy of a sub-agent names a parent that does not list it, so it is taken alone, after the rest.
+  for (const { id } of owned.toSorted((a, b) => Number(!!a.parent) - Number(!!b.parent))) {
+    if (listed.has(id)) continue;
+    const tree = withoutStates(await listTree(transcript, id, force, true));
+    trees.push(tree.filter(({ name }) => !listed.has(name)));
+    for (const { name } of tree) listed.add(name);
+    if (trees.length % sessionsPerYield === 0) await yieldToEventLoop();
+  }
+  return trees;
 }
 
 /** Returns a session and its sub-agents if all have been at rest since before a time, or else none. */
@@ -117,10 +154,10 @@ async function listExpired(
  */
 export async function planRemoval(
   transcript: Transcript,
-  { sessions: names, request, force = false, idleBefore }: RemovalRequest,
+  { sessions: names, request, force = false, idleBefore, owner }: RemovalRequest,
   isInUse: (session: string) => boolean = () => false,
 ): Promise<Removal> {
-  let trees: RemovedSession[][] = [];
+  let trees = owner === undefined ? [] : await listOwned(transcript, owner, force);
   for (const name of new Set(names)) {
     const listing =
       idleBefore === undefined
@@ -132,7 +169,8 @@ export async function planRemoval(
   if (idleBefore !== undefined)
     trees = trees.filter((tree) => !tree.some(({ name }) => isInUse(name)));
   const roots = trees.flatMap((tree) => tree.at(-1)?.name ?? []);
-  return { type: "removed", request, sessions: trees.flat(), ...(roots.length > 1 && { roots }) };
+  const sessions = trees.flat();
+  return { type: "removed", request, sessions, ...(roots.length > 1 && { roots }), owner };
 }
 
 /** Removes sessions while Logos is down, and returns the ids of all the sessions removed. */
@@ -160,12 +198,14 @@ export async function executeRemoval(
   removal: Removal,
   erase = false,
 ): Promise<void> {
-  const { sessions, roots = [] } = removal;
-  if (sessions.length === 0) return;
+  const { sessions, roots = [], owner } = removal;
+  if (sessions.length === 0 && owner === undefined) return;
   // The earlier removals are read only now, since one may have been made while this one waited.
   const names = sessions.map(({ name }) => name);
-  const earlier = erase && (await findEarlierRemovals(transcript, names, undefined));
-  const toErase = earlier ? [...earlier.sessions, ...sessions] : undefined;
+  // An owner's are found by the owner, because another owner may once have used the same ids.
+  const sought = owner === undefined ? names : [ownerScopeOf(owner)];
+  const earlier = erase && (await findEarlierRemovals(transcript, sought, undefined));
+  const toErase = earlier ? [...earlier.sessions, ...removedBy(removal)] : undefined;
   // On a full disk the record has to wait until the transcripts have made room for it. An erasure
   // cannot wait, because a kill in between would lose the ids by which it finds the sessions' calls.
   const recorded = await recordRemoval(transcript, removal, toErase).then(
@@ -177,7 +217,7 @@ export async function executeRemoval(
     ? `The removal of ${name} is recorded, and the next \`rm\` or start will finish it.`
     : `Session ${name} may be partly removed. Remove it again.`;
   try {
-    await transcript.remove(...names.map(sessionStream));
+    if (names.length > 0) await transcript.remove(...names.map(sessionStream));
     progress = `Session ${name} was removed, but plugins may keep their state for it.`;
     if (!recorded) await recordRemoval(transcript, removal);
   } catch (cause) {

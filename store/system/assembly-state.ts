@@ -46,6 +46,7 @@ export type PluginSource = PluginPolicy &
     | { path: string }
     | { command: string; args: string[] }
     | { builtin: "files"; root: string }
+    | { builtin: "memory" }
     | { builtin: "mounts" }
     | { builtin: "skills"; root: string; listChars?: number }
     /**

@@ -14,6 +14,7 @@ import {
   type RemovalEnd,
   type RemovedSession,
   removalStream,
+  removedBy,
   saveErasure,
   writeRemovals,
 } from "./removals.ts";
@@ -24,7 +25,7 @@ type RemovalEntry = Entry<Identity | Removal | RemovalEnd>;
 const maxDroppedSessions = 20_000;
 
 export interface EarlierRemovals {
-  /** The removed sessions that had one of the names, with their sub-agents. */
+  /** The removed sessions that had one of the names, or an owner with that scope, with their sub-agents. */
   sessions: RemovedSession[];
   /** Whether the request has been recorded before. */
   isRepeat: boolean;
@@ -51,7 +52,7 @@ export async function findEarlierRemovals(
         const isBeneath = ({ name }: RemovedSession): boolean =>
           isRoot || name.startsWith(`${subAgentPrefix(session.name)}.`);
         found.sessions.push(...entry.sessions.slice(treeStart, index).filter(isBeneath), session);
-      }
+      } else if (wanted.has(session.ownerScope ?? "")) found.sessions.push(session);
       if (isRoot) treeStart = index + 1;
     }
   }
@@ -82,10 +83,12 @@ async function withoutSessions(transcript: Transcript, erased: RemovedSession[])
     if (entry.type === "deleted" && !entry.names.every(isKept))
       replace.push({ ...entry, names: entry.names.filter(isKept) });
     if (entry.type !== "removed") continue;
-    taken = new Set(entry.sessions.filter((each) => keys.has(keyOf(each))).map(({ name }) => name));
+    const theirs = removedBy(entry).filter((each) => keys.has(keyOf(each)));
+    taken = new Set(theirs.map(({ name }) => name));
     if (taken.size === 0) continue;
     const sessions = entry.sessions.filter(({ name }) => isKept(name));
-    replace.push({ ...entry, sessions, roots: entry.roots?.filter(isKept) });
+    const owner = theirs.some((each) => each.owner !== undefined) ? undefined : entry.owner;
+    replace.push({ ...entry, sessions, roots: entry.roots?.filter(isKept), owner });
   }
   return replace;
 }

@@ -4,24 +4,43 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import { ownerScopeOf } from "../plugin/owner-scope.ts";
 import { readPages } from "../stream/read.ts";
 import type { Entry, Stream, Transcript, Writer } from "../stream/transcript.ts";
 
 export const removalStream: Stream = { kind: "assembly", name: "removals" };
 
-/** `ids` are the unique ids that the session's stream has had, and so the callers of its calls. */
-export type RemovedSession = { name: string; ids: string[] };
+export type RemovedSession = {
+  name: string;
+  /** The unique ids that the session's stream has had, and so the callers of its calls. */
+  ids: string[];
+  /** The scope of the session's owner, by which an erasure of that owner finds this record. */
+  ownerScope?: string;
+  /** Set if this stands for an owner who is being erased, and is no session. See `erasedOwner`. */
+  owner?: string;
+};
+
+/** Plugins forget and erase an owner as they would a session whose name was the owner's scope. */
+export function erasedOwner(owner: string): RemovedSession {
+  return { name: ownerScopeOf(owner), ids: [], owner };
+}
+
+/** Returns the names of the sessions, and leaves out any owner among them. */
+export function sessionNamesOf(removed: RemovedSession[]): string[] {
+  return removed.flatMap(({ name, owner }) => (owner === undefined ? [name] : []));
+}
 
 /**
  * The record of one removal. Each session comes after its sub-agents. `roots` names those that are
  * not sub-agents, unless there is only one. `request` is the id of the call that asked, which may be
- * sent again.
+ * sent again. `owner` is set if the removal begins the erasure of that owner.
  */
 export type Removal = {
   type: "removed";
   request?: string;
   sessions: RemovedSession[];
   roots?: string[];
+  owner?: string;
 };
 
 /**
@@ -84,6 +103,10 @@ export function recordRemoval(
   });
 }
 
+export function removedBy({ sessions, owner }: Removal): RemovedSession[] {
+  return owner === undefined ? sessions : [...sessions, erasedOwner(owner)];
+}
+
 /** Returns a text that tells a session from any other that has had its name. */
 export function keyOf({ name, ids }: RemovedSession): string {
   return [name, ...ids].join(" ");
@@ -114,15 +137,15 @@ export async function lastRemoval(
 }
 
 /**
- * Yields the sessions that were removed after position `after`, a page at a time, with the position
- * at which each page ends.
+ * Yields the sessions and owners that were removed after position `after`, a page at a time, with
+ * the position at which each page ends.
  */
 export async function* removalsAfter(
   transcript: Transcript,
   after: number,
 ): AsyncGenerator<{ upTo: number; sessions: RemovedSession[] }, void> {
   for await (const page of readPages<Entry<Removal>>(transcript, removalStream, after)) {
-    const sessions = page.flatMap((entry) => (entry.type === "removed" ? entry.sessions : []));
+    const sessions = page.flatMap((entry) => (entry.type === "removed" ? removedBy(entry) : []));
     yield { upTo: page.at(-1)?.seq ?? after, sessions };
   }
 }

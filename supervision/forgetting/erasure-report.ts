@@ -11,6 +11,7 @@ export type Unreached = {
   kind:
     | "fork"
     | "shared-state"
+    | "owner-state"
     | "anchor"
     | "set-aside"
     | "cluster"

@@ -1,8 +1,12 @@
-// Erases sessions, for `logos erase`. An erasure begins as a removal, whose commit also lists the
+// Erases sessions or an owner, for `logos erase`. An erasure begins as a removal, whose commit also lists the
 // sessions as unfinished. `finishErasure` then takes them out of every other place, and drops that
 // list last. Each step can be made again, so whoever finds the list after a kill starts over.
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
-import { checkSessionId } from "../../protocol/names.ts";
+import { checkOwner, checkSessionId } from "../../protocol/names.ts";
+import { type PluginEntry, withKept } from "../../store/plugin/entries.ts";
+import { ErasedSessions } from "../../store/plugin/erased-sessions.ts";
+import { isOwnerScope, ownerScopeOf } from "../../store/plugin/owner-scope.ts";
+import { listSummaries } from "../../store/session/listing.ts";
 import { readPages } from "../../store/stream/read.ts";
 import {
   describeStream,
@@ -14,30 +18,62 @@ import { nameTestOf } from "../../store/system/forgetting.ts";
 import { endErasure, findEarlierRemovals } from "../../store/system/removal-history.ts";
 import {
   type ErasureRecord,
+  erasedOwner,
   keyOf,
   lastErasure,
   saveErasure,
+  sessionNamesOf,
 } from "../../store/system/removals.ts";
 import type { ErasureReport } from "./erasure-report.ts";
 import { dropNotices } from "./home-files.ts";
 import { type ForgettingSystem, streamsOf } from "./system.ts";
 import { findUnreached, unreachedInPlugin } from "./unreached.ts";
 
-/** `request` is an id by which the same request is recognised if it is made again. */
-export type ErasureRequest = { sessions: string[]; force?: boolean; request?: string };
+/**
+ * Names either `sessions` or an `owner`. `request` is an id by which the same request is recognised
+ * if it is made again.
+ */
+export type ErasureRequest = {
+  sessions?: string[];
+  owner?: string;
+  force?: boolean;
+  request?: string;
+};
 
 const maxSessions = 1000;
 
 /**
- * Erases sessions and their sub-agents, and any that had the same ids and were removed earlier.
- * `finished` are the ids that `finishErasure` last returned. If it has finished this same request, the
- * home no longer has them.
+ * `finished` are the names that `finishErasure` last returned. If it has finished this same request,
+ * the home no longer has them.
  */
 export async function eraseSessions(
   system: ForgettingSystem,
-  { sessions, force, request }: ErasureRequest,
+  request: ErasureRequest,
   finished: string[] = [],
 ): Promise<ErasureReport> {
+  const { owner } = request;
+  const erased = await (owner === undefined
+    ? removeNamed(system, request, finished)
+    : removeOwned(system, { ...request, owner }, finished));
+  await finishErasure(system, true);
+  try {
+    const { unreached = [] } = (await lastErasure(system.transcript)) ?? {};
+    const elsewhere = await findUnreached(system, erased);
+    return { erased: [...erased], unreached: [...unreached.map(unreachedInPlugin), ...elsewhere] };
+  } catch (error) {
+    throw prefixed("The session was removed and erased, but there is no report.", error);
+  }
+}
+
+/**
+ * Begins to erase sessions and their sub-agents, and any that had the same ids and were removed
+ * earlier. Returns all their ids.
+ */
+async function removeNamed(
+  system: ForgettingSystem,
+  { sessions, force, request }: ErasureRequest,
+  finished: string[],
+): Promise<Set<string>> {
   const { transcript } = system;
   if (!Array.isArray(sessions) || sessions.length === 0 || sessions.length > maxSessions)
     throw new LogosError("bad_usage", `One erasure takes 1 to ${maxSessions} sessions.`);
@@ -55,18 +91,30 @@ export async function eraseSessions(
     const removal = { sessions, force, request, erase: true };
     for (const name of await system.remove(removal)) erased.add(name);
   }
-  await finishErasure(system, true);
-  try {
-    const { unreached = [] } = (await lastErasure(transcript)) ?? {};
-    const elsewhere = await findUnreached(system, erased);
-    return { erased: [...erased], unreached: [...unreached.map(unreachedInPlugin), ...elsewhere] };
-  } catch (error) {
-    throw prefixed("The session was removed and erased, but there is no report.", error);
+  return erased;
+}
+
+/** Begins to erase an owner, and returns the ids of all the sessions that the owner has had. */
+async function removeOwned(
+  system: ForgettingSystem,
+  { owner, force, request }: ErasureRequest & { owner: string },
+  finished: string[],
+): Promise<Set<string>> {
+  const scope = ownerScopeOf(checkOwner(owner));
+  const earlier = await findEarlierRemovals(system.transcript, [scope], request);
+  const erased = sessionNamesOf(earlier.sessions);
+  // A repeated request must not erase what the owner has done since.
+  if (earlier.isRepeat) {
+    const names = finished.includes(scope) ? finished.filter((name) => !isOwnerScope(name)) : [];
+    return new Set([...erased, ...names]);
   }
+  if (erased.length === 0) await assertOwnerKnown(system.transcript, owner);
+  const removed = await system.remove({ sessions: [], owner, force, request, erase: true });
+  return new Set([...erased, ...removed]);
 }
 
 /**
- * Finishes the unfinished erasure, if there is one, and returns the ids of its sessions. If a
+ * Finishes the unfinished erasure, if there is one, and returns the names in it. If a
  * plugin fails, only the first try goes on to erase the rest. Each retry would otherwise delete the
  * logs again.
  */
@@ -115,7 +163,7 @@ async function eraseTraces(
   await system.cleanHomes({ erasure });
   const events = await streamsOf(transcript, "event");
   for (const stream of events) await system.forgetIn(stream, { erase });
-  await transcript.scrub(...erase.map(({ name }) => sessionStream(name)), ...erased, ...events);
+  await transcript.scrub(...sessionNamesOf(erase).map(sessionStream), ...erased, ...events);
   // The steps above may have printed an id, or left a copy of a commit.
   await system.cleanHomes({ erasure });
   dropNotices(home, nameTestOf(erase));
@@ -176,6 +224,19 @@ async function assertKnown(transcript: Transcript, name: string): Promise<void> 
       if (page.some((entry) => "session" in entry && entry.session === name)) return;
   }
   const message = `There is no session "${name}", and no trace of one. List them with \`logos sessions\`.`;
+  throw new LogosError("unknown_session", message);
+}
+
+/** Throws unless the owner has a session, or a plugin has a call or a state of the owner's. */
+async function assertOwnerKnown(transcript: Transcript, owner: string): Promise<void> {
+  if ((await listSummaries(transcript, { order: "oldest", owner, limit: 1 })).length > 0) return;
+  if ((await lastErasure(transcript))?.unfinished) return;
+  const sought = new ErasedSessions([erasedOwner(owner)], []);
+  for (const stream of await streamsOf(transcript, "plugin")) {
+    for await (const page of readPages<PluginEntry>(transcript, stream))
+      if (page.flatMap(withKept).some((entry) => sought.areMentionedIn(entry))) return;
+  }
+  const message = "That owner has no session, and has left no trace. `logos sessions` shows each session's owner.";
   throw new LogosError("unknown_session", message);
 }
 

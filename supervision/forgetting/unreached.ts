@@ -42,6 +42,10 @@ export function unreachedInPlugin({
     const message = `It changed the shared state of the plugin "${name}" ${times}, and that stays.`;
     return { kind, name, message };
   }
+  if (kind === "owner-state") {
+    const message = `It changed its owner's state in the plugin "${name}" ${times}, and that stays until \`logos erase --owner\`.`;
+    return { kind, name, message };
+  }
   if (kind === "snapshot") {
     const message = `Retention has dropped the record of who changed the shared state of the plugin "${name}" earlier.`;
     return { kind: "shared-state", name, message };

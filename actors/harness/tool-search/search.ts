@@ -1,24 +1,16 @@
 // Answers a model's tool search, from a text index of the tools' names, descriptions and arguments.
 // `ToolStep` loads this file at a worker's first search, and records the answer as the call's result.
 import MiniSearch from "minisearch";
-import { stemmer } from "stemmer";
 import { isObject, type Json } from "../../../protocol/json.ts";
 import type { Capability, Outcome } from "../../../protocol/messages.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
+import { termOptions } from "../../text/words.ts";
 import { toolSpecOf } from "../steps/model-context.ts";
 
 const maxFound = 10;
 const maxQueryChars = 2000;
 /** A description is indexed up to this length, which bounds the index of a server that writes essays. */
 const maxIndexedChars = 4000;
-
-/** English words that say nothing of what a tool does. */
-const stopWords = new Set(
-  (
-    "a an and are as at be but by can could do for from have i if in into is it its me my of on or our " +
-    "please s so that the their them then there these this to us was we will with would you your"
-  ).split(" "),
-);
 
 /** A catalog's list of tools is one object until it changes, so each list is indexed once. */
 const indexes = new WeakMap<Capability[], ToolIndex>();
@@ -27,8 +19,7 @@ export class ToolIndex {
   readonly #tools: Capability[];
   readonly #index = new MiniSearch({
     fields: ["name", "plugin", "description", "arguments"],
-    tokenize: wordsOf,
-    processTerm: (word) => (stopWords.has(word) ? null : stemmer(word)),
+    ...termOptions,
   });
 
   constructor(tools: Capability[], pluginOf: (tool: string) => string | undefined) {
@@ -81,12 +72,4 @@ function argumentsText(properties: Json | undefined): string {
   return Object.entries(isObject(properties) ? properties : {})
     .map(([name, schema]) => `${name} ${(isObject(schema) && schema.description) || ""}`)
     .join(" ");
-}
-
-/** Splits snake_case and camelCase too. Chinese and Japanese have no spaces, so each character is a word. */
-function wordsOf(text: string): string[] {
-  const spaced = text
-    .replace(/(\p{Ll})(\p{Lu})/gu, "$1 $2")
-    .replace(/[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}]/gu, " $& ");
-  return spaced.toLowerCase().match(/[\p{L}\p{M}\p{N}]+/gu) ?? [];
 }

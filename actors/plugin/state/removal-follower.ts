@@ -1,6 +1,6 @@
 // Makes a plugin forget the sessions that were removed. The plugin reads the stream of removals when
 // it starts, when one is announced or an announcement may have been lost, and before a new caller
-// sees a session's state. That last read keeps a new session from inheriting the state of one with
+// sees a session's or an owner's state. That last read keeps a new session from inheriting the state of one with
 // the same id. It also carries out what retention and erasure ask of the plugin's stream.
 import { setTimeout as sleep } from "node:timers/promises";
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
@@ -24,8 +24,8 @@ const stopCallsMs = 10_000;
 
 /** What the follower needs of the running plugin. */
 interface RemovalListener {
-  /** Stops the calls of removed sessions, given their unique ids, and resolves once those have ended. */
-  stopCalls(callers: string[]): Promise<void>;
+  /** Stops the calls of removed sessions and erased owners, and resolves once those have ended. */
+  stopCalls(removed: RemovedSession[]): Promise<void>;
   isStopping(): boolean;
 }
 
@@ -128,7 +128,7 @@ export class RemovalFollower {
   ): Promise<ForgetResult["unreached"]> {
     const journal = this.#journal;
     const callers = sessions.flatMap(({ ids }) => ids);
-    const stopped = this.#listener?.stopCalls(callers);
+    const stopped = this.#listener?.stopCalls(sessions);
     if (stopped && (await Promise.race([stopped, sleep(stopCallsMs, true, { ref: false })])))
       throw new LogosError("timeout", "A call of the session was cancelled, and is still running.");
     await journal.forget({ sessions: [], callers }, journal.removalsRead);
@@ -142,7 +142,7 @@ export class RemovalFollower {
       const pages = removalsAfter(this.#transcript, this.#journal.removalsRead);
       for await (const { sessions, upTo } of pages) {
         const callers = sessions.flatMap(({ ids }) => ids);
-        const stopped = this.#listener?.stopCalls(callers) ?? Promise.resolve();
+        const stopped = this.#listener?.stopCalls(sessions) ?? Promise.resolve();
         await this.#journal.forget({ sessions: sessions.map(({ name }) => name), callers }, upTo);
         // A running call records its outcome later. Nobody will ask for it, so it is forgotten too.
         stopped.then(() => this.#journal.forget({ sessions: [], callers }, upTo)).catch(logFailure);

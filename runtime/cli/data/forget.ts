@@ -5,7 +5,7 @@ import { resolve } from "node:path";
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { hasCode, LogosError } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
-import { checkSessionId, systemCalls } from "../../../protocol/names.ts";
+import { checkOwner, checkSessionId, systemCalls } from "../../../protocol/names.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
 import { describeStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { eraseSessions } from "../../../supervision/forgetting/erasure.ts";
@@ -81,11 +81,14 @@ function fullCluster(options: CommonOptions, transcript: Transcript): Forgetting
 
 export async function erase(
   ids: string[],
-  options: CommonOptions & { force?: boolean },
+  options: CommonOptions & { force?: boolean; owner?: string },
 ): Promise<void> {
+  const { owner } = options;
+  if ((owner === undefined) === (ids.length === 0))
+    throw new LogosError("bad_usage", "Give either the ids of sessions, or --owner NAME.");
   warnIfElsewhere(options);
   const request = {
-    sessions: ids.map(checkSessionId),
+    ...(owner === undefined ? { sessions: ids.map(checkSessionId) } : { owner: checkOwner(owner) }),
     force: options.force === true,
     request: uniqueId(),
   };
@@ -93,7 +96,10 @@ export async function erase(
   // An erasure that was killed is finished with this one, so that its sessions are still known.
   const transcript = await transcriptOf(options, { erasing: true });
   const isCluster = (await clusterOf(options)) !== undefined;
-  if (!isCluster && !existsSync(home.path)) await assertSessionExists(transcript, ids[0] ?? "");
+  if (!isCluster && !existsSync(home.path)) {
+    if (owner === undefined) await assertSessionExists(transcript, ids[0] ?? "");
+    throw new LogosError("unknown_session", `There is nothing to erase, since ${home.path} does not exist.`);
+  }
   const work = (system: ForgettingSystem) => eraseSessions(system, request);
   // Only the plugin's own code can roll back an interrupted call, so that case starts the system.
   const unlessInterruptedCall = (error: unknown): undefined => {
@@ -107,7 +113,11 @@ export async function erase(
   if (options.json) return printJson(report);
   const others = report.erased.filter((id) => !ids.includes(id)).length;
   const subAgents = others > 0 ? `, and ${counted(others, "sub-agent")}` : "";
-  print(`Erased ${ids.map((id) => `"${id}"`).join(", ")}${subAgents}. What it did was not undone.`);
+  print(
+    owner === undefined
+      ? `Erased ${ids.map((id) => `"${id}"`).join(", ")}${subAgents}. What it did was not undone.`
+      : `Erased the owner ${JSON.stringify(owner)}, with ${counted(others, "session")}. Nothing was undone.`,
+  );
   print("Out of reach:");
   for (const { message } of report.unreached) print(`- ${message}`);
 }
