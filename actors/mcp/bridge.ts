@@ -41,7 +41,7 @@ export async function openBridge(
     needs: [],
     initialState: empty,
     chart: undefined,
-    perSession: false,
+    scope: "plugin",
     version: options.generation ?? 1,
     migrate: () => empty,
     mount: new Map(),

@@ -2,7 +2,8 @@
 // observer's stream holds the tracer's position in each session, which must go with that session.
 import type { Stream, Transcript, Writer } from "../../store/stream/transcript.ts";
 import { isEmptyRewrite, planEventRewrite } from "../../store/system/event-rewrites.ts";
-import { type ForgetOrder, type ForgetResult, nameTestOf } from "../../store/system/forgetting.ts";
+import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
+import { nameTestOf } from "../../store/system/removals.ts";
 import { forgetTracePositions } from "../traces/positions.ts";
 
 /** The attachment that has the version of the last membership event. Its key keeps an older name. */

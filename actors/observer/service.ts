@@ -13,7 +13,8 @@ import type {
 import { everyTopic, sessionAt, systemCalls, systemTopics } from "../../protocol/names.ts";
 import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
-import { type ForgetOrder, type ForgetResult, nameTestOf } from "../../store/system/forgetting.ts";
+import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
+import { nameTestOf } from "../../store/system/removals.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
 import { erasedUpToKey, forgetEvents, versionKey } from "./forget.ts";

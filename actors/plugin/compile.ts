@@ -50,7 +50,7 @@ export interface CompiledPlugin {
   needs: Need[];
   initialState: Json;
   chart: CompiledChart | undefined;
-  perSession: boolean;
+  scope: NonNullable<Plugin["scope"]>;
   version: number;
   migrate: Plugin["migrate"];
   mount: Map<string, MountEffect>;
@@ -117,7 +117,10 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     const { tools: definitions = {} } = plugin;
     const { needs = [], state = {}, scope = "plugin", version = 1, mount = {}, migrate } = plugin;
     assertValid(Array.isArray(needs), needsRule);
-    assertValid(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
+    assertValid(
+      ["plugin", "session", "owner"].includes(scope),
+      '"scope" must be "plugin", "session" or "owner"',
+    );
     assertVersion(plugin);
     assertFunctions(plugin, ["observe", "reset"]);
     assertValid(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
@@ -147,7 +150,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       needs: needs.map(compileNeed),
       initialState: applyPatches(null, [["=", [], value]]),
       chart: plugin.machine && compileMachine(plugin),
-      perSession: scope === "session",
+      scope,
       version,
       migrate,
       mount: new Map(Object.entries(mount)),

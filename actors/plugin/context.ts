@@ -11,6 +11,7 @@ import { type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
+import { ownerScopeOf } from "../../store/plugin/owner-scope.ts";
 import { identityIn } from "../../store/session/profile.ts";
 import { type ChunkedJson, plainOf } from "../../store/state/chunked.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
@@ -49,12 +50,13 @@ export function failpointOf(point: FailpointName, { id, name, session }: Request
   return { point, call: id, tool: name, session };
 }
 
-/** Returns whose state a call sees: its session's name, or "" for the plugin's shared state. */
-export function scopeOf({ plugin }: PluginRuntime, { session }: Request): string {
-  return (plugin.perSession && session) || "";
+/** Returns whose state a call sees: its session's name, its owner's scope, or "" for the shared state. */
+export function scopeOf({ plugin }: PluginRuntime, { session, owner }: Request): string {
+  if (plugin.scope === "owner") return owner === undefined ? "" : ownerScopeOf(owner);
+  return (plugin.scope === "session" && session) || "";
 }
 
-/** A session's state can be read only inside `Journal.withState`. */
+/** A session's or an owner's state can be read only inside `Journal.withState`. */
 export function currentStateOf({ plugin, journal }: PluginRuntime, scope: string): ChunkedJson {
   const state = journal.state.states.current(scope);
   return state === undefined ? plugin.initialState : state;
@@ -174,7 +176,7 @@ export function callingContext(
   from: Omit<Request, "name" | "args">,
   { cancelToken, stateCommitted }: Partial<IncomingCall> = {},
 ): Pick<MountContext, "call" | "has"> {
-  const { id: parent, session, approved } = from;
+  const { id: parent, session, owner, approved } = from;
   let callsMade: Map<string, number> | undefined;
   return {
     has: (name) => caller.catalog.needs.isMet(name),
@@ -214,7 +216,7 @@ export function callingContext(
       if (onFailpoint && route.effect === "outward" && route.approval && !approved)
         await onFailpoint({ withheld: name });
       const record = (destination: Destination): Promise<void> =>
-        journal.record({ type: "sent", call: id, tool: name, session, ...destination });
+        journal.record({ type: "sent", call: id, tool: name, session, owner, ...destination });
       // Record the provider before sending. After a crash the tool's name may resolve to a standby,
       // which has no record of this call and would run it again.
       if (!sent && route.effect !== "read") await record({ route });

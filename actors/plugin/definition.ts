@@ -53,6 +53,8 @@ export interface UndoContext {
   /** An idempotency key, the same on every attempt to undo one call. */
   readonly key: string;
   readonly session: string | undefined;
+  /** The owner for whom the call was made, if any. */
+  readonly owner: string | undefined;
   /** The `version` that the plugin had when it made the call. */
   readonly version: number;
 }
@@ -180,8 +182,11 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   machine?: {
     getInitialSnapshot(...args: Stored[]): { context: State; can(event: Event): boolean };
   };
-  /** With `plugin`, the default, all sessions share one state. With `session`, each has its own. */
-  scope?: "plugin" | "session";
+  /**
+   * With `plugin`, the default, all sessions share one state. With `session`, each has its own. With
+   * `owner`, each owner has one, and all the calls that have no owner share another.
+   */
+  scope?: "plugin" | "session" | "owner";
   /** Raise this when the shape of the state, or of an anchor, changes. The default is 1. */
   version?: number;
   /**

@@ -6,7 +6,7 @@ import { Listeners } from "../../protocol/async/listeners.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { keptTag } from "../../store/index/plugin-tags.ts";
+import { callTag, keptTag } from "../../store/index/plugin-tags.ts";
 import type { EffectHistory } from "../../store/plugin/effect-history.ts";
 import { type PluginBody, type PluginEntry, withKept } from "../../store/plugin/entries.ts";
 import { type Erasure, planErasure } from "../../store/plugin/erase.ts";
@@ -24,7 +24,12 @@ import { readPages } from "../../store/stream/read.ts";
 import { describeStream, type Rewrite, type Transcript } from "../../store/stream/transcript.ts";
 import type { Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { RemovedSession } from "../../store/system/removals.ts";
-import { BasisOutdated, PendingRecords, type RecordConditions, type StateVersion } from "./pending-records.ts";
+import {
+  BasisOutdated,
+  PendingRecords,
+  type RecordConditions,
+  type StateVersion,
+} from "./pending-records.ts";
 
 const releaseDelayMs = 1000;
 const maxRewriteAttempts = 5;
@@ -186,6 +191,14 @@ export class Journal {
       if (copy) return copy as Body;
     }
     throw new LogosError("bad_transcript", `The ${describeStream(stream)} has no entry ${seq}.`);
+  }
+
+  async wasUndone(call: string): Promise<boolean> {
+    const isUndo = (entry: PluginEntry): boolean =>
+      entry.type === "undone" && entry.call === call && entry.by !== undefined;
+    for await (const page of this.#transcript.find(this.state.stream, { tags: [callTag(call)] }))
+      if ((page as PluginEntry[]).flatMap(withKept).some(isUndo)) return true;
+    return false;
   }
 
   /** Brings `history` up to the last commit. */

@@ -19,6 +19,7 @@ import { Catalog } from "../../protocol/routing/catalog.ts";
 import { describeCycle, Needs } from "../../protocol/routing/needs.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { ForgetOrder } from "../../store/system/forgetting.ts";
+import type { RemovedSession } from "../../store/system/removals.ts";
 import { outlineOf } from "../chart/outline.ts";
 import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs, type Service } from "../node/lifecycle.ts";
@@ -27,7 +28,7 @@ import { KeyLocks } from "./calls/key-locks.ts";
 import { OutcomeSweeper } from "./calls/outcome-sweeper.ts";
 import { ToolExecutor } from "./calls/tool-executor.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
-import { failpointOf, type IncomingCall, type PluginRuntime, stateOf } from "./context.ts";
+import { failpointOf, type IncomingCall, type PluginRuntime, scopeOf, stateOf } from "./context.ts";
 import { needsApproval } from "./hooks/compile.ts";
 import { Journal } from "./journal.ts";
 import { applyMountEffects, assertEffectsDeclared, isMountDue } from "./mount/mount-effects.ts";
@@ -144,7 +145,7 @@ class PluginService implements Service {
     this.#machineDriver = plugin.chart && new MachineDriver(runtime, plugin.chart);
     this.#removals = removals;
     removals.subscribe(bus, {
-      stopCalls: (callers) => this.#refuse(callers),
+      stopCalls: (removed) => this.#stopCallsOf(removed),
       isStopping: () => this.#draining,
     });
     this.#sweeper = new OutcomeSweeper({
@@ -289,7 +290,19 @@ class PluginService implements Service {
   #refuse(ids: string[]): Promise<void> {
     const refused = new Set(ids);
     for (const id of refused) this.#refused.set(id, true);
-    return this.#running.cancelAll((id) => isAmong(id, refused));
+    return this.#running.cancelAll(({ id }) => isAmong(id, refused));
+  }
+
+  /** An erased owner's calls are stopped too, unless they come from a session that was begun since. */
+  async #stopCallsOf(removed: RemovedSession[]): Promise<void> {
+    const owners = new Set(removed.flatMap(({ owner }) => owner ?? []));
+    const names = new Set(removed.map(({ name }) => name));
+    const isForOwner = ({ owner = "", session }: Request): boolean =>
+      owners.has(owner) && (session === undefined || names.has(session));
+    await Promise.all([
+      this.#refuse(removed.flatMap(({ ids }) => ids)),
+      this.#running.cancelAll(isForOwner),
+    ]);
   }
 
   async #handle(incoming: IncomingCall): Promise<Outcome> {
@@ -300,8 +313,7 @@ class PluginService implements Service {
       this.#resolveWorked();
       return { result };
     }
-    if (this.#runtime.plugin.perSession && request.session)
-      await this.#removals.beforeCall(request);
+    if (scopeOf(this.#runtime, request)) await this.#removals.beforeCall(request);
     if (this.#executor.isDuplicate(request.id)) return this.#executor.answerDuplicate(request);
     if (isAmong(request.id, this.#refused))
       throw new LogosError(

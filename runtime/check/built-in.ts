@@ -1,9 +1,8 @@
-// Sets up the built-in plugins, `files`, `memory` and `mounts`, so that `logos check` can test them as it
+// Sets up the built-in plugins, `files` and `mounts`, so that `logos check` can test them as it
 // does a user's plugin.
 import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { filesPlugin } from "../../actors/builtin/files.ts";
-import { memoryPlugin } from "../../actors/builtin/memory.ts";
 import { mountsPlugin } from "../../actors/builtin/mounts.ts";
 import type { Plugin, Tool } from "../../actors/plugin/definition.ts";
 import { Home } from "../../supervision/local/home.ts";
@@ -12,7 +11,7 @@ import type { Logos } from "../api/types.ts";
 import { Client } from "../client/client.ts";
 import { filesIn } from "./scratch-folder.ts";
 
-export const builtIns = ["files", "memory", "mounts"];
+export const builtIns = ["files", "mounts"];
 
 let client: Promise<Client> | undefined;
 
@@ -24,7 +23,6 @@ export function startSystemFor(home: string): Promise<Logos> {
 }
 
 export async function builtIn(name: string, home: string): Promise<Plugin> {
-  if (name === "memory") return memoryPlugin as Plugin;
   const root = process.cwd();
   // The `files` plugin's undo removes the folders that a call made, so observe those too.
   const observe = (): unknown => [readdirSync(root, { recursive: true }).sort(), filesIn(root)];

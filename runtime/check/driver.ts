@@ -12,7 +12,12 @@ import {
   type CompiledTool,
   compilePlugin,
 } from "../../actors/plugin/compile.ts";
-import { type IncomingCall, type PluginRuntime, toolContext } from "../../actors/plugin/context.ts";
+import {
+  type IncomingCall,
+  type PluginRuntime,
+  scopeOf,
+  toolContext,
+} from "../../actors/plugin/context.ts";
 import { Journal } from "../../actors/plugin/journal.ts";
 import { applyMountEffects, reverseMountEffect } from "../../actors/plugin/mount/mount-effects.ts";
 import { AnchorRollback, undoContext } from "../../actors/plugin/undo/anchors.ts";
@@ -46,6 +51,7 @@ export type Observation = { state: Json; outside: Json };
 
 const stream = { kind: "plugin", name: "checked" } as const;
 const session = "check";
+const owner = "check";
 
 export class PluginDriver {
   readonly #args: DriverArgs;
@@ -135,13 +141,15 @@ export class PluginDriver {
   /** Runs a tool again under the same key, as if its result had been lost. */
   async repeat(call: TestCall): Promise<Outcome> {
     const tool = this.#toolOf(call);
-    const ctx = toolContext(this.#opened, this.#incomingCall(call));
+    const incoming = this.#incomingCall(call);
+    const ctx = toolContext(this.#opened, incoming);
     const args = await tool.parse(call.args);
     const run = () =>
       withPendingWork(() =>
         invoke(tool, args, ctx, { call: ctx.key, cancelToken: new CancelToken() }),
       );
-    return (await this.#opened.journal.withState(session, run)).outcome;
+    const scope = scopeOf(this.#opened, incoming.request);
+    return (await this.#opened.journal.withState(scope, run)).outcome;
   }
 
   /** Returns the message that the tool's `undo` threw, or null. */
@@ -158,8 +166,9 @@ export class PluginDriver {
   async observe(): Promise<Observation> {
     const runtime = this.#opened;
     const { observe = () => filesIn(this.#args.folder), chart } = runtime.plugin;
-    const ctx = toolContext(runtime, this.#incomingCall({ n: 0, tool: "", args: {} }));
-    const state = await runtime.journal.withState(session, async () =>
+    const incoming = this.#incomingCall({ n: 0, tool: "", args: {} });
+    const ctx = toolContext(runtime, incoming);
+    const state = await runtime.journal.withState(scopeOf(runtime, incoming.request), async () =>
       chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state,
     );
     const what = runtime.plugin.observe
@@ -215,6 +224,7 @@ export class PluginDriver {
       name,
       args,
       session,
+      owner,
     };
     return { request, cancelToken: new CancelToken(), onProgress() {} };
   }

@@ -29,6 +29,7 @@ import {
 } from "./entries.ts";
 import { FootprintReplay, lacksInverse } from "./footprint-replay.ts";
 import { isChartKey, keysOfPatches, keysWrittenBy, overlap } from "./keys.ts";
+import { isSessionFieldKey } from "./session-fields.ts";
 
 /** The positions in a session whose calls an undo covers. Only a chart's own undo has the last two. */
 export type UndoRange = { after: number; before?: number; except?: number[] };
@@ -134,11 +135,13 @@ export class EffectHistory {
     // A write by the machine is reported in preference, since it can never be undone to make way.
     const comesFirst = (a: Write, b: Write): boolean =>
       !a.writer === !b.writer ? a.seq < b.seq : !a.writer;
+    const conflicts = (ours: string, theirs: string): boolean =>
+      ours === theirs ? !isSessionFieldKey(ours) : overlap(ours, theirs);
     let found: { key: string; write: Write } | undefined;
     for (const writes of this.#writes.values()) {
       for (const write of writes) {
         if (write.seq < seq || (found && !comesFirst(write, found.write))) continue;
-        const key = write.keys.find((theirs) => keys.some((ours) => overlap(ours, theirs)));
+        const key = write.keys.find((theirs) => keys.some((ours) => conflicts(ours, theirs)));
         if (key) found = { key, write };
       }
     }

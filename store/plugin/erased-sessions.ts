@@ -2,8 +2,7 @@
 // for each attempt, and `planErasure` asks it about every entry. An erased owner is listed among the
 // sessions, under the owner's scope, so that the owner's state goes just as a session's does.
 import { originOf } from "../../protocol/call-id.ts";
-import { nameTestOf } from "../system/forgetting.ts";
-import type { RemovedSession } from "../system/removals.ts";
+import { nameTestOf, type RemovedSession } from "../system/removals.ts";
 import { changesOf, type PluginEntry } from "./entries.ts";
 import { type FieldTest, sourceOfField, withoutFields } from "./session-fields.ts";
 

@@ -2,6 +2,9 @@
 // session's call made it. The `memory` plugin keeps each memory in one. An erasure takes a session's
 // fields out of every change that the stream records, and so needs none of the plugin's code. The
 // stream still replays afterwards, since no patch to another field depends on them.
+//
+// Other calls may delete such a field, but never change it. That is no conflict for an undo of the
+// call that made it, which would only delete it too.
 import { isObject, type Json } from "../../protocol/json.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { PluginEntry } from "./entries.ts";
@@ -22,6 +25,32 @@ export function sourceOfField(field: string): FieldSource | undefined {
   if (!field.startsWith(prefix)) return undefined;
   const [, session, call = ""] = field.split(" ");
   return { session: session || undefined, call };
+}
+
+/** Returns the top-level field that a key is in, or "" if the key is not in a state's field. */
+function fieldOfKey(key: string): string {
+  const [space, , field = ""] = key.split("/");
+  return space === "state" ? decodeURIComponent(field) : "";
+}
+
+export function isSessionFieldKey(key: string): boolean {
+  return fieldOfKey(key).startsWith(prefix);
+}
+
+/**
+ * Returns an inverse that does not put back a field whose own call has been undone since the field
+ * was deleted.
+ */
+export async function withoutUndoneFields(
+  inverse: Patch[],
+  wasUndone: (call: string) => Promise<boolean>,
+): Promise<Patch[]> {
+  const kept: Patch[] = [];
+  for (const patch of inverse) {
+    const source = patch[0] === "+" ? sourceOfField(String(patch[1][0])) : undefined;
+    if (!source || !(await wasUndone(source.call))) kept.push(patch);
+  }
+  return kept;
 }
 
 /** Lists the fields of a state that pass `test`. */
@@ -55,10 +84,7 @@ function changeWithout<Each extends Change>(change: Each, isErased: FieldTest): 
     const kept = Object.entries(value as object).filter(([field]) => !isErased(field));
     return [[op, path, Object.fromEntries(kept)]];
   };
-  const keyWithout = (key: string): string[] => {
-    const [space, , field = ""] = key.split("/");
-    return space === "state" && isErased(decodeURIComponent(field)) ? [] : [key];
-  };
+  const keyWithout = (key: string): string[] => (isErased(fieldOfKey(key)) ? [] : [key]);
   const patch = change.patch && mapped(change.patch, patchWithout);
   const inverse = change.inverse && mapped(change.inverse, patchWithout);
   const wrote = change.wrote && mapped(change.wrote, keyWithout);

@@ -5,15 +5,9 @@ import { removalTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
 import { readPages } from "../stream/read.ts";
 import type { Entry, Rewrite, Stream, Transcript } from "../stream/transcript.ts";
 import { type EventBody, EventState } from "./event-state.ts";
-import {
-  type ForgetOrder,
-  isWorthShortening,
-  nameTestOf,
-  segmentAt,
-  stampOf,
-} from "./forgetting.ts";
+import { type ForgetOrder, isWorthShortening, segmentAt, stampOf } from "./forgetting.ts";
 import { erasedFailure, type ProcessBody } from "./process-entries.ts";
-import type { RemovedSession } from "./removals.ts";
+import { nameTestOf, type RemovedSession } from "./removals.ts";
 
 type EventEntry = Entry<EventBody | ProcessBody>;
 

@@ -2,7 +2,6 @@
 // doing it. Only a stream's writer may rewrite it, so a running plugin or observer is sent a
 // `ForgetOrder` in the call `logos:forget`.
 import type { RegistryVersion } from "../../protocol/messages.ts";
-import { subAgentDigits, subAgentPrefix } from "../../protocol/names.ts";
 import type { Unreached } from "../plugin/erase.ts";
 import { formatVersion } from "../stream/format.ts";
 import type { Entry, Identity, Stream } from "../stream/transcript.ts";
@@ -38,21 +37,4 @@ export function segmentAt(entry: Entry, stream: Stream, id: string): Entry<Ident
 
 export function stampOf({ seq, at, epoch, more }: Entry): Omit<Entry, "type"> {
   return { seq, at, epoch, ...(more && { more }) };
-}
-
-/** The first release gave a sub-agent's name eight digits. */
-const subAgentSuffix = new RegExp(`\\.[0-9a-f]{8,${subAgentDigits}}$`);
-
-/**
- * Returns a test of whether a name is one of these sessions', or a sub-agent's of theirs. Sub-agents
- * are known by the form of their names, since retention may have dropped the list of them.
- */
-export function nameTestOf(sessions: RemovedSession[]): (name: string) => boolean {
-  const names = new Set(sessions.map(({ name }) => name));
-  const prefixes = new Set([...names].map(subAgentPrefix));
-  const isBeneath = (name: string): boolean => {
-    const prefix = name.replace(subAgentSuffix, "");
-    return prefix !== name && (prefixes.has(prefix) || isBeneath(prefix));
-  };
-  return (name) => names.has(name) || isBeneath(name);
 }

@@ -4,6 +4,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import { subAgentDigits, subAgentPrefix } from "../../protocol/names.ts";
 import { ownerScopeOf } from "../plugin/owner-scope.ts";
 import { readPages } from "../stream/read.ts";
 import type { Entry, Stream, Transcript, Writer } from "../stream/transcript.ts";
@@ -148,4 +149,21 @@ export async function* removalsAfter(
     const sessions = page.flatMap((entry) => (entry.type === "removed" ? removedBy(entry) : []));
     yield { upTo: page.at(-1)?.seq ?? after, sessions };
   }
+}
+
+/** The first release gave a sub-agent's name eight digits. */
+const subAgentSuffix = new RegExp(`\\.[0-9a-f]{8,${subAgentDigits}}$`);
+
+/**
+ * Returns a test of whether a name is one of these sessions', or a sub-agent's of theirs. Sub-agents
+ * are known by the form of their names, since retention may have dropped the list of them.
+ */
+export function nameTestOf(sessions: RemovedSession[]): (name: string) => boolean {
+  const names = new Set(sessions.map(({ name }) => name));
+  const prefixes = new Set([...names].map(subAgentPrefix));
+  const isBeneath = (name: string): boolean => {
+    const prefix = name.replace(subAgentSuffix, "");
+    return prefix !== name && (prefixes.has(prefix) || isBeneath(prefix));
+  };
+  return (name) => names.has(name) || isBeneath(name);
 }

@@ -14,13 +14,13 @@ import {
   sessionStream,
   type Transcript,
 } from "../../store/stream/transcript.ts";
-import { nameTestOf } from "../../store/system/forgetting.ts";
 import { endErasure, findEarlierRemovals } from "../../store/system/removal-history.ts";
 import {
   type ErasureRecord,
   erasedOwner,
   keyOf,
   lastErasure,
+  nameTestOf,
   saveErasure,
   sessionNamesOf,
 } from "../../store/system/removals.ts";
@@ -236,7 +236,8 @@ async function assertOwnerKnown(transcript: Transcript, owner: string): Promise<
     for await (const page of readPages<PluginEntry>(transcript, stream))
       if (page.flatMap(withKept).some((entry) => sought.areMentionedIn(entry))) return;
   }
-  const message = "That owner has no session, and has left no trace. `logos sessions` shows each session's owner.";
+  const message =
+    "That owner has no session, and has left no trace. `logos sessions` shows each session's owner.";
   throw new LogosError("unknown_session", message);
 }
 

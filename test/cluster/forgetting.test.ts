@@ -2,9 +2,22 @@ import { expect, test } from "vitest";
 import { openTranscript } from "../../runtime/client/storage.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { deployment, machine, waitForMachines } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { fixture, makeCalls } from "../support/project.ts";
 import { tracesOf } from "../support/traces-of.ts";
+
+/** Returns every entry and attachment in the cluster's store, as one text. */
+async function storedIn({ home }, cluster) {
+  const transcript = openTranscript({ home, cluster });
+  const stored = [];
+  for (const stream of await listAllStreams(transcript)) {
+    stored.push(stream, await transcript.attachments(stream));
+    for await (const page of transcript.read(stream)) stored.push(page);
+  }
+  await transcript.close();
+  return JSON.stringify(stored);
+}
 
 test.runIf(hasNats)("an erase cleans every machine, and gc runs from any of them", async () => {
   const cluster = await deployment();
@@ -24,15 +37,9 @@ test.runIf(hasNats)("an erase cleans every machine, and gc runs from any of them
   const { unreached } = await onA.session("zqdoomed").erase();
   expect(unreached[0].kind).toBe("cluster");
   expect([a, b].flatMap(({ home }) => tracesOf(home, "zqdoomed"))).toEqual([]);
-  const transcript = openTranscript({ home: a.home, cluster });
-  const stored = [];
-  for (const stream of await listAllStreams(transcript)) {
-    stored.push(stream, await transcript.attachments(stream));
-    for await (const page of transcript.read(stream)) stored.push(page);
-  }
-  await transcript.close();
-  expect(JSON.stringify(stored)).toContain("other said");
-  expect(JSON.stringify(stored)).not.toContain("zqdoomed");
+  const stored = await storedIn(a, cluster);
+  expect(stored).toContain("other said");
+  expect(stored).not.toContain("zqdoomed");
 
   // A machine that is away during an erase cleans its home when it rejoins.
   await makeCalls(onA.session("zqlater"), ["keep", { text: "zqlater again" }]);
@@ -55,3 +62,29 @@ test.runIf(hasNats)("an erase cleans every machine, and gc runs from any of them
   ]);
   await a.expectVerified();
 });
+
+test.runIf(hasNats && long)(
+  "an owner, and one session's memories, are erased on every machine",
+  async () => {
+    const cluster = await deployment();
+    const plugins = { memory: { builtin: "memory", machine: "b" } };
+    const [a, b] = ["a", "b"].map((name) => machine(name, cluster, { plugins }));
+    const onA = await a.connect();
+    await b.connect();
+    await waitForMachines(a, ["a", "b"]);
+    await expect.poll(() => a.row("memory")).toMatchObject({ state: "active" });
+    for (const [id, owner] of Object.entries({ zqone: "zqann", zqtwo: "bob", other: "bob" }))
+      await makeCalls(await onA.createSession({ id, owner }), ["remember", { text: `${id} said` }]);
+    await onA.call("remember", { text: "zqdirect" }, { owner: "zqann" });
+
+    expect((await b.json("erase", "--owner", "zqann")).erased).toEqual(["zqone"]);
+    await onA.session("zqtwo").erase();
+    const texts = ["zqann", "zqone", "zqtwo", "zqdirect"];
+    expect([a, b].flatMap(({ home }) => tracesOf(home, ...texts))).toEqual([]);
+    expect(await storedIn(a, cluster)).not.toMatch(new RegExp(texts.join("|")));
+    expect((await onA.call("recall", {}, { owner: "bob" })).memories).toMatchObject([
+      { text: "other said" },
+    ]);
+    await a.expectVerified();
+  },
+);

@@ -191,7 +191,9 @@ export class ToolExecutor {
       return await finished;
     } catch (error) {
       if (!(error instanceof BasisOutdated)) throw error;
-      if (basis.committed) return this.#changeState(tool, incoming, true);
+      // An erasure may have taken another session's fields from a state that sessions share.
+      const isShared = plugin.scope !== "session" || !scope;
+      if (basis.committed || isShared) return this.#changeState(tool, incoming, true);
       throw new LogosError("unknown_session", `Session "${scope}" was removed during the call.`);
     }
   }
@@ -362,8 +364,8 @@ function parse(tool: CompiledTool, { request, cancelToken }: IncomingCall): unkn
 }
 
 function callInfoOf({ capability: { effect } }: CompiledTool, { request }: IncomingCall): CallInfo {
-  const { id, name, session } = request;
-  return { call: id, tool: name, effect, session, argsDigest: digestOfArgs(request) };
+  const { id, name, session, owner } = request;
+  return { call: id, tool: name, effect, session, owner, argsDigest: digestOfArgs(request) };
 }
 
 function finishedEntry(tool: CompiledTool, incoming: IncomingCall, outcome: Outcome): Finished {

@@ -16,7 +16,7 @@ export async function checkNestedCall(
   request: Request,
   signal: AbortSignal | undefined,
 ): Promise<Json> {
-  const { id, name, args, session } = request;
+  const { id, name, args, session, owner } = request;
   // A rerun that passes other arguments is judged afresh, since they are part of this id.
   const call = hookCallId(id, "beforeTool", digestOf(JSON.stringify(args)));
   const recorded = journal.state.retained(call).stage && (await journal.outcome(call));
@@ -35,6 +35,7 @@ export async function checkNestedCall(
       tool: hookName("beforeTool"),
       effect: "state",
       session,
+      owner,
     } as const;
     if (!journal.state.isReleased(call)) await journal.record(entry, { result: verdict });
   }

@@ -49,8 +49,8 @@ export class MachineDriver {
       if (states.needsLoad(scope)) this.#driverOf(scope).setTimer(dueAt);
       else this.#drive(scope);
     }
-    // A shared chart enters its initial state now. A session's chart does so at its first change.
-    if (!plugin.perSession) void this.#step("", () => true);
+    // A shared chart enters its initial state now. Any other does so at its first change.
+    if (plugin.scope === "plugin") void this.#step("", () => true);
   }
 
   /** Aborts the running actors and records nothing, so the next process runs them again. */

@@ -92,7 +92,8 @@ export function noInverse(tool: string): string {
 }
 
 export function undoContext(info: CallInfo & { version: number }): UndoContext {
-  return { key: `${info.call}/undo`, session: info.session, version: info.version };
+  const { call, session, owner, version } = info;
+  return { key: `${call}/undo`, session, owner, version };
 }
 
 export async function keysOf({ definition }: CompiledTool, args: unknown): Promise<string[]> {

@@ -12,6 +12,7 @@ import {
 } from "../../../store/plugin/effect-history.ts";
 import type { Fingerprints, Finished, PluginBody } from "../../../store/plugin/entries.ts";
 import { covers, describeKey, stateKey } from "../../../store/plugin/keys.ts";
+import { withoutUndoneFields } from "../../../store/plugin/session-fields.ts";
 import { StreamShortened } from "../../../store/stream/stream-state.ts";
 import type { IncomingCall, PluginRuntime } from "../context.ts";
 import { type AnchorRollback, fingerprintsOf, noInverse, undoContext } from "./anchors.ts";
@@ -198,8 +199,10 @@ export class UndoHandler {
   ): Promise<Omit<UndoBlocker, "call"> | undefined> {
     const { journal } = this.#runtime;
     const { call, inverse, receipted, keys } = effect;
-    if (inverse) await begin({ type: "undone", call, by, ...inverse });
-    else if (receipted) await this.#compensate(effect, receipted, by, begin);
+    if (inverse) {
+      const patch = await withoutUndoneFields(inverse.patch, (each) => journal.wasUndone(each));
+      await begin({ type: "undone", call, by, scope: inverse.scope, patch });
+    } else if (receipted) await this.#compensate(effect, receipted, by, begin);
     else {
       await begin({ type: "undoing", call, by, anchored: effect.seq, keys });
       // The call is now unsettled, so it is rolled back just as if this process had been killed.

@@ -98,7 +98,10 @@ export async function erase(
   const isCluster = (await clusterOf(options)) !== undefined;
   if (!isCluster && !existsSync(home.path)) {
     if (owner === undefined) await assertSessionExists(transcript, ids[0] ?? "");
-    throw new LogosError("unknown_session", `There is nothing to erase, since ${home.path} does not exist.`);
+    throw new LogosError(
+      "unknown_session",
+      `There is nothing to erase, since ${home.path} does not exist.`,
+    );
   }
   const work = (system: ForgettingSystem) => eraseSessions(system, request);
   // Only the plugin's own code can roll back an interrupted call, so that case starts the system.
