@@ -173,7 +173,7 @@ export class Journal {
       }
       if (!rewrite) return erasure;
       // The snapshot is replaced first, because a run after a kill looks only at the entries.
-      this.state.disown((session) => sessions.isUnused(session));
+      this.state.disown((call) => sessions.madeCall(call));
       await this.#snapshots.save();
       await this.#rewrite(rewrite, since, (entry) => sessions.wrote(entry));
       return erasure;

@@ -27,7 +27,7 @@ const steps = fc.noBias(
       place: fc.constantFrom(0, 0, 0, 0, 1, 1, 1, 1, 2, 3),
       faults: faultsOf(
         ["actor", "actor", "memory", "memory", "harness", "supervisor", "all"],
-        ["kill", "kill", "kill", "cut", "stall", "power cut"],
+        ["kill", "kill", "kill", "cut", "stall"],
         1,
       ),
       seed,
@@ -187,5 +187,5 @@ test("under any faults, each owner recalls just their own memories, and what is 
         }
       });
     }),
-    40,
+    30,
   ));

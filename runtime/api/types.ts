@@ -14,7 +14,10 @@ import type { EventFor, SessionEventOf, TypedCall, ValueOf } from "./inferred.ts
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state. */
   session?: string;
-  /** The owner that the call is made for. The default is the session's, or else none. */
+  /**
+   * The owner that the call is made for, whose state it sees in a plugin with `scope: "owner"`. The
+   * default is the session's, or else none.
+   */
   owner?: string;
   /** Aborting this cancels the call. */
   signal?: AbortSignal;

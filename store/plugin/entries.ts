@@ -47,6 +47,7 @@ export type RetainedCall = {
   argsDigest?: string;
   sent?: Destination;
   session?: string;
+  owner?: string;
   /** When the call's last entry was written. A snapshot from the first release lacks this. */
   at?: number;
 };

@@ -261,8 +261,8 @@ class Eraser {
     return {
       ...entry,
       held: entry.held?.flatMap(([call, held]): [string, RetainedCall][] => {
-        const { stage, sent, at, session } = held;
-        if (!this.#isErasedCall({ ...entry, call, session })) return [[call, held]];
+        const { stage, sent, at } = held;
+        if (!this.#isErasedCall({ ...entry, ...held, call })) return [[call, held]];
         this.calls.add(call);
         return this.#retained.has(call) ? [[call, { stage, sent, at }]] : [];
       }),

@@ -3,7 +3,7 @@
 // sessions, under the owner's scope, so that the owner's state goes just as a session's does.
 import { originOf } from "../../protocol/call-id.ts";
 import { nameTestOf, type RemovedSession } from "../system/removals.ts";
-import { changesOf, type PluginEntry } from "./entries.ts";
+import { changesOf, type PluginEntry, type RetainedCall } from "./entries.ts";
 import { type FieldTest, sourceOfField, withoutFields } from "./session-fields.ts";
 
 export class ErasedSessions {
@@ -42,6 +42,11 @@ export class ErasedSessions {
     return this.#ownerScopes.get((entry as { owner?: string }).owner ?? "");
   }
 
+  /** Whether a call named a session or an owner of theirs, and that name is not in use again. */
+  madeCall(call: RetainedCall): boolean {
+    return this.isUnused(call.session ?? "") || this.isUnused(this.erasedOwnerOf(call) ?? "");
+  }
+
   readonly isErasedField: FieldTest = (field) => {
     const { session, call = "" } = sourceOfField(field) ?? {};
     if (session === undefined || !this.#hasErasedFields(session)) return false;
@@ -60,8 +65,10 @@ export class ErasedSessions {
 
   #refersTo(entry: PluginEntry, isTheirs: (name: string) => boolean): boolean {
     const { names, ids } = referencesOf(entry);
+    const held = entry.type === "snapshot" ? (entry.held ?? []).map(([, call]) => call) : [];
+    const owners = [entry, ...held].flatMap((call) => this.erasedOwnerOf(call) ?? []);
     return (
-      [...names, this.erasedOwnerOf(entry) ?? ""].some(isTheirs) ||
+      [...names, ...owners].some(isTheirs) ||
       ids.some((id) => this.ids.has(id)) ||
       withoutFields(entry, this.isErasedField) !== entry
     );

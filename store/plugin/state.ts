@@ -130,11 +130,13 @@ export class PluginState extends StreamState {
     return seq <= (this.#watermarks.get(caller) ?? -1);
   }
 
-  /** Drops what the retained calls of other callers say of erased sessions, which they had named. */
-  disown(isErased: (session: string) => boolean): void {
+  /** Drops what the retained calls of other callers say of the erased sessions and owners that they named. */
+  disown(isErased: (call: RetainedCall) => boolean): void {
     for (const calls of this.#retained.values()) {
-      for (const [call, { stage, sent, at, session }] of calls)
-        if (session !== undefined && isErased(session)) calls.set(call, { stage, sent, at });
+      for (const [call, retained] of calls) {
+        const { stage, sent, at } = retained;
+        if (isErased(retained)) calls.set(call, { stage, sent, at });
+      }
     }
   }
 
@@ -206,8 +208,8 @@ export class PluginState extends StreamState {
         this.unsettled.delete(entry.call);
         break;
       case "sent": {
-        const { call, route, incarnation, session, at } = entry;
-        this.#retain(call, { sent: { route, incarnation }, session, at });
+        const { call, route, incarnation, session, owner, at } = entry;
+        this.#retain(call, { sent: { route, incarnation }, session, owner, at });
         break;
       }
       case "forgotten":
@@ -295,6 +297,7 @@ export class PluginState extends StreamState {
   }
 }
 
-function retainedFieldsOf({ argsDigest, session, at }: Entry<Started | Finished>): RetainedCall {
-  return { argsDigest, session, at };
+function retainedFieldsOf(entry: Entry<Started | Finished>): RetainedCall {
+  const { argsDigest, session, owner, at } = entry;
+  return { argsDigest, session, owner, at };
 }

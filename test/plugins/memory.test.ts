@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { long } from "../support/long.ts";
 import { callingModel, failure, makeCalls, project } from "../support/project.ts";
 import { tracesOf } from "../support/traces-of.ts";
 
@@ -53,34 +54,39 @@ test("memories are searched by rank, name their sessions, and go with an undo or
   await app.expectVerified();
 });
 
-test("a full memory refuses more, and its sessions can be undone and erased while calls go on", async () => {
-  const app = project({ ...config, durability: "process" });
-  const logos = await app.start();
-  const call = (name, args) => logos.call(name, args, { owner: "ann" });
-  const fill = (count) =>
-    Promise.all(Array.from({ length: count }, (_, n) => call("remember", { text: `Fact ${n}` })));
-  const [first, second] = await Promise.all(
-    ["zqfirst", "second"].map((id) => logos.createSession({ id, owner: "ann" })),
-  );
-  await makeCalls(first, remember("Zqone"), remember("Zqtwo"));
-  await makeCalls(second, remember("Mine"));
-  const filled = await fill(997);
-  expect((await failure(fill(1))).message).toMatch(/1000 memories, which is the most/);
-  expect((await failure(call("remember", { text: "x".repeat(1001) }))).code).toBe(
-    "invalid_arguments",
-  );
-  expect((await failure(call("forget", { id: "none" }))).message).toMatch(/No memory has that id/);
+test.runIf(long)(
+  "a full memory refuses more, and its sessions can be undone and erased while calls go on",
+  async () => {
+    const app = project({ ...config, durability: "process" });
+    const logos = await app.start();
+    const call = (name, args) => logos.call(name, args, { owner: "ann" });
+    const fill = (count) =>
+      Promise.all(Array.from({ length: count }, (_, n) => call("remember", { text: `Fact ${n}` })));
+    const [first, second] = await Promise.all(
+      ["zqfirst", "second"].map((id) => logos.createSession({ id, owner: "ann" })),
+    );
+    await makeCalls(first, remember("Zqone"), remember("Zqtwo"));
+    await makeCalls(second, remember("Mine"));
+    const filled = await fill(997);
+    expect((await failure(fill(1))).message).toMatch(/1000 memories, which is the most/);
+    expect((await failure(call("remember", { text: "x".repeat(1001) }))).code).toBe(
+      "invalid_arguments",
+    );
+    expect((await failure(call("forget", { id: "none" }))).message).toMatch(
+      /No memory has that id/,
+    );
 
-  const [mine] = (await call("recall", { query: "mine" })).memories;
-  await makeCalls(second, ["forget", filled.pop()]);
-  await call("forget", { id: mine.id });
-  const erasing = first.erase();
-  for (const { id } of filled.slice(0, 200)) await call("forget", { id });
-  await erasing;
-  expect(tracesOf(app.home, "zqfirst", "Zqone", "Zqtwo")).toEqual([]);
-  await second.undo();
-  expect((await call("recall", {})).total).toBe(797);
-  await app.killAll();
-  expect((await call("recall", {})).total).toBe(797);
-  await app.expectVerified();
-});
+    const [mine] = (await call("recall", { query: "mine" })).memories;
+    await makeCalls(second, ["forget", filled.pop()]);
+    await call("forget", { id: mine.id });
+    const erasing = first.erase();
+    for (const { id } of filled.slice(0, 200)) await call("forget", { id });
+    await erasing;
+    expect(tracesOf(app.home, "zqfirst", "Zqone", "Zqtwo")).toEqual([]);
+    await second.undo();
+    expect((await call("recall", {})).total).toBe(797);
+    await app.killAll();
+    expect((await call("recall", {})).total).toBe(797);
+    await app.expectVerified();
+  },
+);

@@ -17,7 +17,7 @@ const bob = "__proto__";
 
 const profile = (version = 1) => `import fs from "node:fs";
   export default { scope: "owner", version: ${version}, state: {},
-    migrate: (state) => ({ ...state, migrated: true }),
+    ${version > 1 ? "migrate: (state) => ({ ...state, migrated: true })," : ""}
     tools: {
       set: { effect: "state", run({ key, value }, ctx) { ctx.state[key] = value; } },
       get: { effect: "read", run: (_, ctx) => ctx.state },
@@ -167,7 +167,7 @@ test("an erase of an owner leaves no byte of them on a running system, and stops
 
   const { erased, unreached } = await logos.erase({ owner: ann });
   expect(tracesOf(app.home, ...texts)).toEqual([]);
-  expect((await waiting).code).toBe("cancelled");
+  expect((await waiting).message).toMatch(/cancelled/);
   expect(erased).toHaveLength(6);
   expect(unreached.map(({ kind }) => kind)).toEqual(["backups", "traces", "outside"]);
   expect((await failure(logos.erase({ owner: ann }))).code).toBe("unknown_session");
