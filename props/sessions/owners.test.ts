@@ -15,9 +15,9 @@ const weights = {
   forget: 5,
   direct: 2,
   undo: 5,
-  remove: 2,
+  remove: 4,
   erase: 3,
-  eraseOwner: 2,
+  eraseOwner: 3,
   gc: 2,
 };
 const steps = fc.noBias(
