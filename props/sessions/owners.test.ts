@@ -20,21 +20,37 @@ const weights = {
   eraseOwner: 3,
   gc: 2,
 };
-const steps = fc.noBias(
-  fc.array(
-    record({
-      does: fc.constantFrom(...Object.entries(weights).flatMap(([does, n]) => Array(n).fill(does))),
-      place: fc.constantFrom(0, 0, 0, 0, 1, 1, 1, 1, 2, 3),
-      faults: faultsOf(
-        ["actor", "actor", "memory", "memory", "harness", "supervisor", "all"],
-        ["kill", "kill", "kill", "cut", "stall"],
-        1,
-      ),
-      seed,
+const faults = faultsOf(
+  ["actor", "actor", "memory", "memory", "harness", "supervisor", "all"],
+  ["kill", "kill", "kill", "cut", "stall"],
+  1,
+);
+const anyStep = record({
+  does: fc.constantFrom(...Object.entries(weights).flatMap(([does, n]) => Array(n).fill(does))),
+  place: fc.constantFrom(0, 0, 0, 0, 1, 1, 1, 1, 2, 3),
+  faults,
+  seed,
+});
+
+/** A schedule opens with one of these, since random steps seldom come in such an order. */
+const openings = [
+  "remember 0, remember 2",
+  "remember 0, remove 0, eraseOwner 0",
+  "remember 0, remove 0, remember 1, remove 1, gc 0",
+  "remember 0, forget 1, undo 0, undo 1",
+  "remember 0, forget 1, erase 0",
+  "direct 0, gc 0, eraseOwner 0",
+].map((text) =>
+  fc.tuple(
+    ...text.split(", ").map((step) => {
+      const [does, place] = step.split(" ");
+      return record({ does: fc.constant(does), place: fc.constant(Number(place)), faults, seed });
     }),
-    { minLength: 8, maxLength: 14, size: "max" },
   ),
 );
+const steps = fc
+  .noBias(fc.tuple(fc.oneof(...openings), fc.array(anyStep, { maxLength: 12, size: "max" })))
+  .map((parts) => parts.flat());
 
 type Memory = { id: string; text: string; owner?: string; session?: string; isUndone?: boolean };
 
