@@ -1,6 +1,7 @@
+import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
 import { long } from "../support/long.ts";
-import { callingModel, failure, makeCalls, project } from "../support/project.ts";
+import { callingModel, failure, fixture, makeCalls, project } from "../support/project.ts";
 import { tracesOf } from "../support/traces-of.ts";
 
 const config = { model: callingModel, plugins: { memory: { builtin: "memory" } } };
@@ -87,6 +88,42 @@ test.runIf(long)(
     expect((await call("recall", {})).total).toBe(797);
     await app.killAll();
     expect((await call("recall", {})).total).toBe(797);
+    await app.expectVerified();
+  },
+);
+
+test.runIf(long)(
+  "an owner who comes back during their erasure keeps only what is new",
+  async () => {
+    const app = project({
+      ...config,
+      plugins: { ...config.plugins, private: fixture("private.ts") },
+    });
+    const logos = await app.start();
+    const open = (id) => logos.createSession({ id, owner: "ann" });
+    const old = await open("zqold");
+    await makeCalls(old, remember("Zqfact"));
+    await logos.call("swell", { text: "Zqdirect" }, { owner: "ann" });
+
+    // The frozen plugin keeps the erasure from getting past its first step.
+    const pid = app.pidOf("memory");
+    process.kill(pid, "SIGSTOP");
+    const busy = failure(makeCalls(old, remember("Zqbusy")));
+    await expect.poll(async () => (await old.info()).state).toBe("unfinished");
+    expect((await failure(logos.erase({ owner: "ann" }))).message).toMatch(/it has work/);
+    const erasing = logos.erase({ owner: "ann", force: true });
+    await busy;
+    await expect.poll(() => existsSync(app.mirrorFile("zqold"))).toBe(false);
+    const session = await open("new");
+    await makeCalls(session, ["keep", { text: "Kept" }]);
+    const turn = makeCalls(session, remember("New"));
+    process.kill(pid, "SIGCONT");
+    await Promise.all([erasing, turn]);
+
+    expect(tracesOf(app.home, "zqold", "Zqfact", "Zqbusy", "Zqdirect")).toEqual([]);
+    const { memories } = await logos.call("recall", {}, { owner: "ann" });
+    expect(memories).toMatchObject([{ text: "New" }]);
+    expect((await session.undo()).undone).toHaveLength(2);
     await app.expectVerified();
   },
 );
