@@ -25,7 +25,9 @@ export async function forkSession(
   if (at !== undefined && !(Number.isSafeInteger(at) && at >= 1 && at <= entries.length)) {
     throw new LogosError("bad_usage", `The log of "${from}" runs from 1 to ${entries.length}.`);
   }
-  let end = at ?? entries.length;
+  // A fork always has the profile, or it would have no owner and none of the limits on its tools.
+  const profile = entries.find(({ type }) => type === "profile");
+  let end = Math.max(at ?? entries.length, profile?.seq ?? 0);
   while (entries[end - 1]?.more) end += 1;
   const [header, ...rest] = entries.slice(0, end) as [Entry, ...Entry[]];
   const { epoch } = rest.at(-1) ?? header;

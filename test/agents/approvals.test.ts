@@ -12,7 +12,9 @@ const bank = pluginText(`tools: {
   relay: { run: (args, ctx) => ctx.call("refund", args) },
 }`);
 const systemWith = (approvals) =>
-  sharedSystem((world) => ({ approvals, plugins: { bank: { path: "bank.js", env: world.env } } }), { "bank.js": bank });
+  sharedSystem((world) => ({ approvals, plugins: { bank: { path: "bank.js", env: world.env } } }), {
+    "bank.js": bank,
+  });
 
 describe("an approval that its turn waits for", () => {
   const system = systemWith({});
@@ -22,10 +24,18 @@ describe("an approval that its turn waits for", () => {
     const rich = await logos.createSession({ metadata: { most: 900 } });
     expect((await makeCalls(rich, ["refund", { cents: 500 }])).results).toEqual(["refund done"]);
     const session = logos.session();
-    const { results } = await makeCalls(session, ["relay", { cents: 5 }], ["relay", { cents: 500 }]);
+    const { results } = await makeCalls(
+      session,
+      ["relay", { cents: 5 }],
+      ["relay", { cents: 500 }],
+    );
     expect(results).toEqual(["refund done", expect.stringMatching(/approval/)]);
-    expect(await failure(logos.call("refund", { cents: 500 }))).toMatchObject({ code: "approval_required" });
-    expect(await failure(makeCalls(session, ["refund", { cents: 500 }]))).toMatchObject({ code: "approval_required" });
+    expect(await failure(logos.call("refund", { cents: 500 }))).toMatchObject({
+      code: "approval_required",
+    });
+    expect(await failure(makeCalls(session, ["refund", { cents: 500 }]))).toMatchObject({
+      code: "approval_required",
+    });
     expect(world.runs.map(({ cents }) => cents)).toEqual([500, 5]);
   });
 
@@ -38,16 +48,24 @@ describe("an approval that its turn waits for", () => {
     const run = await world.run(1);
     await app.killHarness(session.id);
     run.release();
-    expect(JSON.parse((await approved).text).results).toEqual([expect.stringMatching(/"cents":200.*refund done/s)]);
+    expect(JSON.parse((await approved).text).results).toEqual([
+      expect.stringMatching(/"cents":200.*refund done/s),
+    ]);
     expect(world.runs).toMatchObject([{ cents: 200 }]);
-    expect((await eventsUntil(session, "decision")).at(-1)).toMatchObject({ by: "Ops", args: { cents: 200 } });
+    expect((await eventsUntil(session, "decision")).at(-1)).toMatchObject({
+      by: "Ops",
+      args: { cents: 200 },
+    });
   });
 
   test("is denied at its deadline, with nobody watching", async () => {
     const session = system.logos.session();
     await session.submit(callsPrompt(["hurry"]));
     const events = await eventsUntil(session);
-    expect(events.find(({ type }) => type === "decision")).toMatchObject({ approved: false, lapsed: "expired" });
+    expect(events.find(({ type }) => type === "decision")).toMatchObject({
+      approved: false,
+      lapsed: "expired",
+    });
     expect(events.find(({ type }) => type === "result").error.message).toMatch(/Nobody approved/);
     expect(system.world.runs).toEqual([]);
   });
@@ -57,8 +75,15 @@ describe("an approval in the background", () => {
   const system = systemWith({ background: true });
   const waitingSession = async () => {
     const session = system.logos.session();
-    const { results } = await makeCalls(session, ["refund", { cents: 500 }], ["refund", { cents: 500 }]);
-    expect(results).toEqual([expect.stringMatching(/and waits/), expect.stringMatching(/already waits/)]);
+    const { results } = await makeCalls(
+      session,
+      ["refund", { cents: 500 }],
+      ["refund", { cents: 500 }],
+    );
+    expect(results).toEqual([
+      expect.stringMatching(/and waits/),
+      expect.stringMatching(/already waits/),
+    ]);
     return session;
   };
 
@@ -68,7 +93,9 @@ describe("an approval in the background", () => {
     await session.prompt("Meanwhile");
     expect(await session.pending()).toMatchObject([{ tool: "refund", args: { cents: 500 } }]);
     expect(await (await session.fork()).pending()).toEqual([]);
-    const both = Promise.allSettled([1, 2].map(() => session.approve({ args: { cents: 400, hold: true } })));
+    const both = Promise.allSettled(
+      [1, 2].map(() => session.approve({ args: { cents: 400, hold: true } })),
+    );
     const run = await world.run(1);
     await app.killHarness(session.id);
     run.release();
@@ -82,7 +109,9 @@ describe("an approval in the background", () => {
     const session = await waitingSession();
     expect((await session.deny({ reason: "Too much" })).text).toMatch(/Their reason: Too much/);
     await makeCalls(session, ["hurry"]);
-    expect((await eventsUntil(session, "end", 4)).findLast(({ type }) => type === "reply").text).toMatch(/Nobody approved/);
+    expect(
+      (await eventsUntil(session, "end", 4)).findLast(({ type }) => type === "reply").text,
+    ).toMatch(/Nobody approved/);
     expect(system.world.runs).toEqual([]);
   });
 

@@ -68,7 +68,12 @@ describe("beforePrompt", () => {
     expect(JSON.parse(first.text).prompts).toEqual(["Mine is ***"]);
     expect(await session.prompt(prompt, { key: "k" })).toEqual(first);
     await session.send({ type: "prompt", text: "As an event, SECRET-event" });
-    const secrets = ["SECRET-prompt", "SECRET-file", "SECRET-event", Buffer.from("and SECRET-file").toString("base64")];
+    const secrets = [
+      "SECRET-prompt",
+      "SECRET-file",
+      "SECRET-event",
+      Buffer.from("and SECRET-file").toString("base64"),
+    ];
     expect(secrets.flatMap((text) => filesWith(system.app.home, text))).toEqual([]);
     expect(filesWith(system.app.home, "Mine is ***")).not.toEqual([]);
   });
@@ -78,7 +83,10 @@ describe("beforePrompt", () => {
     ["A crash of yours", /The beforePrompt hook of "policy" failed/],
   ])("records only its verdict on %j", async (text, message) => {
     const session = await sessionWith();
-    expect(await failure(session.prompt(text))).toMatchObject({ code: "denied", message: expect.stringMatching(message) });
+    expect(await failure(session.prompt(text))).toMatchObject({
+      code: "denied",
+      message: expect.stringMatching(message),
+    });
     expect(JSON.stringify(system.app.entries(session.id))).not.toContain(text);
     expect(system.app.entries(session.id, "verdict")).toHaveLength(1);
     expect(JSON.parse((await session.prompt("Hi")).text).prompts).toEqual(["Hi"]);
@@ -99,24 +107,29 @@ describe("beforeTool", () => {
     expect(results[0]).toMatch(/denied, and did not run: Not to eve, ann/);
     expect(toolRuns()).toMatchObject([{ to: "bob", seenAs: "bob" }]);
     const verdicts = (await eventsUntil(session)).filter(({ hook }) => hook === "beforeTool");
-    expect(verdicts.map(({ rulings }) => rulings.map(({ plugin, verdict }) => `${plugin} ${verdict}`))).toEqual([
-      ["policy deny"],
-      ["policy rewrite", "second rewrite"],
-    ]);
+    expect(
+      verdicts.map(({ rulings }) => rulings.map(({ plugin, verdict }) => `${plugin} ${verdict}`)),
+    ).toEqual([["policy deny"], ["policy rewrite", "second rewrite"]]);
   });
 
   test("judges nested and direct calls too", async () => {
     const session = await sessionWith();
     const { results } = await makeCalls(session, ["relay", { to: "eve" }], ["relay", { to: "b" }]);
     expect(results[0]).toMatch(/Not to eve, ann/);
-    expect(await failure(system.logos.call("send", { to: "eve" }))).toMatchObject({ code: "denied" });
-    expect(await failure(system.logos.call("send", { large: true }))).toMatchObject({ code: "approval_required" });
+    expect(await failure(system.logos.call("send", { to: "eve" }))).toMatchObject({
+      code: "denied",
+    });
+    expect(await failure(system.logos.call("send", { large: true }))).toMatchObject({
+      code: "approval_required",
+    });
     expect(toolRuns()).toMatchObject([{ to: "bob" }]);
   });
 
   test.each(["throws", "misspelt"])("lets nothing through if it %s", async (fault) => {
     const { results } = await makeCalls(await sessionWith(), ["send", { [fault]: true }]);
-    expect(results).toEqual([expect.stringMatching(/did not run: The beforeTool hook of "policy" failed/)]);
+    expect(results).toEqual([
+      expect.stringMatching(/did not run: The beforeTool hook of "policy" failed/),
+    ]);
     expect(toolRuns()).toEqual([]);
   });
 
@@ -153,7 +166,10 @@ describe("beforeTool", () => {
     expect(await session.pending()).toMatchObject([{ tool: "send", reason: "A large one" }]);
     await failure(session.approve({ args: { to: "eve" } }));
     const { text } = await session.approve({ args: { to: "b", large: true }, by: "Ops" });
-    expect(JSON.parse(text).results).toEqual([expect.stringMatching(/Not to eve/), expect.stringMatching(/send done/)]);
+    expect(JSON.parse(text).results).toEqual([
+      expect.stringMatching(/Not to eve/),
+      expect.stringMatching(/send done/),
+    ]);
     expect(toolRuns()).toMatchObject([{ to: "bob" }]);
     expect(system.app.entries(session.id, "approval.decision").at(-1)).toMatchObject({ by: "Ops" });
   });
@@ -161,15 +177,25 @@ describe("beforeTool", () => {
 
 test("afterTool keeps a result's, an error's and a progress report's secret out of the session", async () => {
   const session = await sessionWith();
-  const { results } = await makeCalls(session, [["leak"], ["leak", { fails: true }], ["leak", { text: "withhold" }]]);
-  expect(results).toEqual(["***", expect.stringContaining("***"), expect.stringMatching(/was made.*withheld: Private/)]);
+  const { results } = await makeCalls(session, [
+    ["leak"],
+    ["leak", { fails: true }],
+    ["leak", { text: "withhold" }],
+  ]);
+  expect(results).toEqual([
+    "***",
+    expect.stringContaining("***"),
+    expect.stringMatching(/was made.*withheld: Private/),
+  ]);
   expect(JSON.stringify(system.app.entries(session.id))).not.toContain("SECRET-");
 });
 
 test("afterReply rewrites or denies a reply before any of it is shown", async () => {
   const pieces = [];
   const rewritten = await sessionWith({ reply: { text: "Other" } });
-  expect((await rewritten.prompt("Hi", { onText: (text) => pieces.push(text) })).text).toBe("Other");
+  expect((await rewritten.prompt("Hi", { onText: (text) => pieces.push(text) })).text).toBe(
+    "Other",
+  );
   expect(pieces.join("").trim()).toBe("Other");
   const denied = await sessionWith({ reply: { deny: "Rude" } });
   expect((await failure(denied.prompt("Hi"))).message).toMatch(/reply was denied: Rude/);
@@ -177,21 +203,21 @@ test("afterReply rewrites or denies a reply before any of it is shown", async ()
     expect(JSON.stringify(system.app.entries(id))).not.toContain("notices");
 });
 
-test("a hook that is late, or that cannot be started, lets nothing through until it is swapped", async () => {
-  const plugins = { effects: system.world.plugin(), guard: { path: "guard.js", env: { LIMIT: "200" } } };
-  const config = { model: reportingModel, plugins, supervision: { maxRestarts: 1 } };
+test("a hook that is late, or that cannot be started, lets nothing through until it is mended", async () => {
+  const plugins = {
+    effects: system.world.plugin(),
+    guard: { path: "guard.js", env: { LIMIT: "200" } },
+  };
+  const config = { model: reportingModel, plugins };
   const app = project(config, { "guard.js": second });
   const logos = await app.start();
   const send = async (args) => (await makeCalls(logos.session(), ["send", args])).results[0];
   expect(await send({ hangs: true })).toMatch(/"guard" did not answer within 200 ms/);
-  app.write("guard.js", "throw new Error('broken')");
-  await app.kill("guard");
-  await expect.poll(async () => (await app.row("guard")).state).toBe("failed");
-  expect(await send({})).toMatch(/denied/);
   await logos.close();
 
+  app.write("guard.js", `import "not-installed"; ${second}`);
   const again = await app.logos("run", callsPrompt(["send"]));
-  expect(again.stdout).not.toMatch(/send done/);
+  expect(again.stdout).toMatch(/did not run: The beforeTool hook of .+guard.+ failed/);
   expect(system.world.runs).toEqual([]);
   app.write("guard.js", pluginText("hooks: { beforeTool() {} }"));
   expect((await app.logos("run", callsPrompt(["send"]))).stdout).toMatch(/send done/);

@@ -1,6 +1,13 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { callsPrompt, expectFailure, failure, makeCalls, pluginText, root } from "../support/project.ts";
+import {
+  callsPrompt,
+  expectFailure,
+  failure,
+  makeCalls,
+  pluginText,
+  root,
+} from "../support/project.ts";
 import { eventsUntil, reportingModel, sharedSystem } from "../support/shared-system.ts";
 
 const desk = pluginText(`tools: {
@@ -8,7 +15,7 @@ const desk = pluginText(`tools: {
   nested: { effect: "read", run: (_, ctx) => ctx.call("whoami", { owner: "eve" }) },
   files: { effect: "read", run: async (_, ctx) => Promise.all((await ctx.files()).map(
     async (file) => [file.name, file.mediaType, Buffer.from(await file.read()).toString("base64")])) },
-  slow: { effect: "read", async run(args, ctx) { ctx.progress({ done: 1 }); return visit("slow", args, ctx); } },
+  slow: { async run(args, ctx) { ctx.progress({ done: 1 }); return visit("slow", args, ctx); } },
   pay: { run: (args, ctx) => visit("pay", args, ctx), compensate: (args, _, ctx) => visit("repay", args, ctx) },
 }`);
 
@@ -56,15 +63,23 @@ describe("a session's profile", () => {
     await logos.createSession({ id: "taken", owner: "bob" });
     await logos.createSession({ id: "taken", owner: "bob" });
     for (const other of [{ owner: "eve" }, {}, { owner: "bob", tools: ["*"] }])
-      expect(await failure(logos.createSession({ id: "taken", ...other }))).toMatchObject({ code: "conflict" });
-    expectFailure(await app.logos("run", "Hi", "--session", "taken", "--owner", "eve"), 1, /another "owner"/);
+      expect(await failure(logos.createSession({ id: "taken", ...other }))).toMatchObject({
+        code: "conflict",
+      });
+    expectFailure(
+      await app.logos("run", "Hi", "--session", "taken", "--owner", "eve"),
+      1,
+      /another "owner"/,
+    );
     expect(app.entries("taken", "prompt")).toEqual([]);
   });
 
   test("is not lost to a prompt that comes after the session's removal", async () => {
     const session = await system.logos.createSession({ owner: "dee", tools: [] });
     await session.remove();
-    expect(await failure(session.prompt(callsPrompt(["send"])))).toMatchObject({ code: "unknown_session" });
+    expect(await failure(session.prompt(callsPrompt(["send"])))).toMatchObject({
+      code: "unknown_session",
+    });
     expect(system.world.runs).toEqual([]);
   });
 
@@ -78,7 +93,9 @@ describe("a session's profile", () => {
     [{ tools: "look" }, /"tools" must be a list/],
   ])("is refused with its cause, and creates nothing (%#)", async (options, message) => {
     const { logos } = system;
-    expect((await failure(logos.createSession({ id: "bad", ...options }))).message).toMatch(message);
+    expect((await failure(logos.createSession({ id: "bad", ...options }))).message).toMatch(
+      message,
+    );
     expect(await failure(logos.session("bad").info())).toMatchObject({ code: "unknown_session" });
   });
 });
@@ -96,8 +113,12 @@ describe("a key", () => {
     const [first, second] = await Promise.all(both);
     expect(second).toEqual(first);
     await session.prompt("Another");
-    expect((await app.logos("run", prompt, "--session", "keyed", "--key", "k/1")).stdout).toBe(`${first.text}\n`);
-    expect(await failure(session.prompt("Other", { key: "k/1" }))).toMatchObject({ code: "conflict" });
+    expect((await app.logos("run", prompt, "--session", "keyed", "--key", "k/1")).stdout).toBe(
+      `${first.text}\n`,
+    );
+    expect(await failure(session.prompt("Other", { key: "k/1" }))).toMatchObject({
+      code: "conflict",
+    });
     expect(world.runs).toHaveLength(1);
     expect(app.entries("keyed", "prompt")).toHaveLength(2);
     const events = await eventsUntil(session);
@@ -106,12 +127,13 @@ describe("a key", () => {
 
   test("gives a cancelled turn's error again, and does not run it", async () => {
     const session = system.logos.session();
-    const prompt = callsPrompt(["put", { hold: true }]);
+    const prompt = callsPrompt(["look", { hold: true }]);
     await session.submit(prompt, { key: "k" });
-    (await system.world.run(1), await Promise.all([session.cancel(), system.world.runs[0].release()]));
-    const ends = system.app.entries(session.id, "prompt").length;
-    await session.prompt(prompt, { key: "k" }).catch(() => {});
-    expect(system.app.entries(session.id, "prompt")).toHaveLength(ends);
+    await system.world.run(1);
+    await session.cancel();
+    expect(await failure(session.prompt(prompt, { key: "k" }))).toMatchObject({
+      code: "cancelled",
+    });
     expect(system.world.runs).toHaveLength(1);
   });
 });
@@ -172,7 +194,9 @@ describe("a steering message", () => {
     expect(JSON.parse(result.text).prompts).toEqual([prompt, "Stop"]);
     expect(await session.prompt("Stop", { steer: true, key: "second" })).toEqual(result);
     expect(world.runs.map(({ tool }) => tool)).not.toContain("send");
-    const events = (await eventsUntil(session)).filter(({ type }) => /steer|progress|reasoning/.test(type));
+    const events = (await eventsUntil(session)).filter(({ type }) =>
+      /steer|progress|reasoning/.test(type),
+    );
     expect(events).toMatchObject([
       { type: "progress", data: { done: 1 } },
       { type: "steer", key: "second", text: "Stop", turn: "first" },
@@ -181,19 +205,20 @@ describe("a steering message", () => {
   });
 
   test("is a prompt like any other if no turn is running", async () => {
-    expect((await shown(system.logos.session().prompt("Hi", { steer: true }))).prompts).toEqual(["Hi"]);
+    expect((await shown(system.logos.session().prompt("Hi", { steer: true }))).prompts).toEqual([
+      "Hi",
+    ]);
   });
 
-  test("does not overtake a cancel", async () => {
+  test("begins a turn of its own if the running one ends before its next round", async () => {
     const session = system.logos.session();
     const turn = failure(session.prompt(callsPrompt(["look", { hold: true }])));
-    const run = await system.world.run(1);
-    await session.submit("Steer", { steer: true });
-    const cancel = session.cancel();
-    await eventsUntil(session, "dropped");
-    run.release();
-    await Promise.all([cancel, turn]);
-    expect((await shown(session.prompt("Next"))).prompts).not.toContain("Steer");
+    await system.world.run(1);
+    await session.submit("Steer", { steer: true, key: "late" });
+    await session.cancel();
+    expect(await turn).toMatchObject({ code: "cancelled" });
+    const { prompts } = await shown(session.prompt("Steer", { steer: true, key: "late" }));
+    expect(prompts.slice(1)).toEqual(["Steer"]);
   });
 });
 
@@ -204,7 +229,10 @@ describe("a rewind", () => {
     await session.prompt("One");
     const before = await logos.call("total");
     await makeCalls(session, ["bump"]);
-    await session.prompt([{ type: "text", text: callsPrompt(["pay"]) }, { type: "file", data: Buffer.from("x") }]);
+    await session.prompt([
+      { type: "text", text: callsPrompt(["pay"]) },
+      { type: "file", data: Buffer.from("x") },
+    ]);
     const recorded = app.entries(session.id);
     expect((await session.rewind({ turns: 2 })).undone).toHaveLength(2);
     expect(await logos.call("total")).toBe(before);

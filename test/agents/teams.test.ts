@@ -1,5 +1,12 @@
 import { describe, expect, test } from "vitest";
-import { callsPrompt, expectFailure, failure, makeCalls, pluginText, project } from "../support/project.ts";
+import {
+  callsPrompt,
+  expectFailure,
+  failure,
+  makeCalls,
+  pluginText,
+  project,
+} from "../support/project.ts";
 import { eventsUntil, reportingModel, sharedSystem } from "../support/shared-system.ts";
 
 const desk = pluginText(`tools: {
@@ -62,7 +69,9 @@ describe("a handoff", () => {
     const seen = await makeCalls(session, ["transfer_to_billing"], [["whoami"], ["look"]]);
     expect(seen).toMatchObject({ system: "Bill.", model: "big", prompts: [expect.any(String)] });
     expect(seen.results.slice(1)).toEqual(["ann billing", expect.not.stringMatching(/done/)]);
-    expect((await eventsUntil(session)).filter(({ type }) => type === "handoff")).toMatchObject([{ from: "support", to: "billing" }]);
+    expect((await eventsUntil(session)).filter(({ type }) => type === "handoff")).toMatchObject([
+      { from: "support", to: "billing" },
+    ]);
     expect((await makeCalls(await session.fork(), ["whoami"])).results).toEqual(["ann billing"]);
     const { sessions } = await system.logos.sessions({ agent: "billing" });
     expect(sessions.map(({ id }) => id)).toContain(session.id);
@@ -77,7 +86,11 @@ describe("a handoff", () => {
     const put = await system.world.run(1);
     await system.app.killHarness(session.id);
     put.release();
-    expect((await turn).results.slice(1)).toEqual([expect.stringMatching(/already being handed over/), "put done", "ann billing"]);
+    expect((await turn).results.slice(1)).toEqual([
+      expect.stringMatching(/already being handed over/),
+      "put done",
+      "ann billing",
+    ]);
     expect(system.world.runs).toHaveLength(1);
   });
 
@@ -92,8 +105,12 @@ describe("a handoff", () => {
   });
 
   test("back and forth ends at the limit on a turn's rounds", async () => {
-    const rounds = Array.from({ length: 300 }, (_, i) => [i % 2 ? "transfer_to_support" : "transfer_to_billing"]);
-    expect((await failure(makeCalls(await annsSession(), ...rounds))).message).toMatch(/rounds|replies/);
+    const rounds = Array.from({ length: 300 }, (_, i) => [
+      i % 2 ? "transfer_to_support" : "transfer_to_billing",
+    ]);
+    expect((await failure(makeCalls(await annsSession(), ...rounds))).message).toMatch(
+      /rounds|replies/,
+    );
   });
 
   test("leads into an agent's own chart, whose steps are limited too, and back once that ends", async () => {
@@ -110,7 +127,10 @@ describe("a sub-agent as a tool", () => {
   test("has the owner, its own system text, and no tool that its parent lacks", async () => {
     const { results } = await makeCalls(await annsSession(), ask(["whoami"], ["send"]));
     const seen = JSON.parse(results[0]);
-    expect(seen).toMatchObject({ system: "Cite.", results: ["ann researcher", expect.not.stringMatching(/done/)] });
+    expect(seen).toMatchObject({
+      system: "Cite.",
+      results: ["ann researcher", expect.not.stringMatching(/done/)],
+    });
     expect(seen.tools.sort()).toEqual(["bump", "look", "whoami", "wire"]);
     expect(system.world.runs).toEqual([]);
   });
@@ -136,16 +156,27 @@ describe("a sub-agent as a tool", () => {
     await system.world.run(1);
     await session.cancel();
     expect(await turn).toMatchObject({ code: "cancelled" });
-    expect((await makeCalls(session, ["ask_researcher", { prompt: 7 }])).results).toEqual([expect.stringMatching(/"prompt"/)]);
+    expect((await makeCalls(session, ["ask_researcher", { prompt: 7 }])).results).toEqual([
+      expect.stringMatching(/"prompt"/),
+    ]);
     expect(system.world.runs).toHaveLength(1);
   });
 });
 
 test("a session can begin with any agent, and `logos chart` draws the team", async () => {
   const { app } = system;
-  const { text } = await app.json("run", callsPrompt(["whoami"]), "--agent", "billing", "--owner", "bo");
+  const { text } = await app.json(
+    "run",
+    callsPrompt(["whoami"]),
+    "--agent",
+    "billing",
+    "--owner",
+    "bo",
+  );
   expect(JSON.parse(text).results).toEqual(["bo billing"]);
-  expect((await app.logos("chart", "agent")).stdout).toMatch(/support\d+ --> billing\d+: logos.handoff.billing/);
+  expect((await app.logos("chart", "agent")).stdout).toMatch(
+    /support\d+ --> billing\d+: logos.handoff.billing/,
+  );
 });
 
 test("a config that names a missing agent is refused", async () => {

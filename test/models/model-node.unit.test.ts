@@ -55,9 +55,9 @@ test("sessions share equal lists of tools, and notice a change to any part of th
   const contextOf = (description, more) => {
     const capabilities = [{ name: "a", description }, { name: "b" }];
     const usual = { system: "s", resultChars: 1, limit: [], agentTools: [] };
-const catalog = { tools: () => capabilities, tool() {} };
+    const catalog = { tools: () => capabilities, tool() {} };
     modelContextOf(catalog, usual);
-return modelContextOf(catalog, { ...usual, ...more });
+    return modelContextOf(catalog, { ...usual, ...more });
   };
   const [one, other] = [new Projection(), new Projection()];
   one.setContext(contextOf("old"));

@@ -13,7 +13,10 @@ export function sharedSystem(configOf, files = {}) {
   beforeAll(async () => {
     shared.world = await openWorld();
     const supervision = { maxRestarts: 100 };
-    shared.app = new Project({ model: reportingModel, supervision, ...configOf(shared.world) }, files);
+    shared.app = new Project(
+      { model: reportingModel, supervision, ...configOf(shared.world) },
+      files,
+    );
     shared.logos = await shared.app.start();
   });
   beforeEach(() => void shared.world.runs.splice(0));
