@@ -34,7 +34,9 @@ export class Secrets {
    */
   reasonToHide(path: string): string | undefined {
     if (isWithin(this.#home, path) || this.#isInAnotherHome(path)) return "is Logos's own data";
-    const isSecret = this.#files.includes(path) || this.#isEnvVariant(path) || this.#isCopy(path);
+    // A listed path may be a folder, such as that of an MCP server's `ownerSecrets`.
+    const isListed = this.#files.some((listed) => isWithin(listed, path));
+    const isSecret = isListed || this.#isEnvVariant(path) || this.#isCopy(path);
     return isSecret ? "holds secrets, which these tools do not touch" : undefined;
   }
 

@@ -14,6 +14,7 @@ import { FailedAfterChange } from "../plugin/calls/invoke.ts";
 import type { BackEnd, CompiledPlugin, CompiledTool, QueueRules } from "../plugin/compile.ts";
 import type { ToolContext } from "../plugin/definition.ts";
 import { HttpLink } from "./http/http-link.ts";
+import { listingAddress, OwnerLinks } from "./http/owner-links.ts";
 import { lateAnswerTo } from "./late-answers.ts";
 import { isAnswer, type SendOptions, type ServerLink, type ServerSpec } from "./link.ts";
 import { type ListedTool, listTools } from "./listing.ts";
@@ -57,6 +58,8 @@ class Bridge implements BackEnd {
   readonly #name: string;
   readonly #options: McpOptions;
   readonly #link: StdioLink | HttpLink;
+  /** Set if calls take their owners' secrets, in which case `#link` only lists the tools. */
+  readonly #ownerLinks: OwnerLinks | undefined;
   readonly #secrets: ServerSpec["secrets"];
   readonly #replay: Replay | undefined;
   /** The input schemas, by the server's own names for its tools. */
@@ -72,14 +75,17 @@ class Bridge implements BackEnd {
     stopHelpers: () => Promise<void>,
   ) {
     const changed = (): void => this.#relist();
+    const isSse = options.transport === "sse";
     const link =
       "url" in server
-        ? new HttpLink(server, options.transport === "sse", changed)
+        ? new HttpLink(listingAddress(server), isSse, changed)
         : new StdioLink(server, changed, stopHelpers);
     this.#name = name;
     this.#options = options;
     this.#link = link;
     this.#secrets = server.secrets;
+    if ("url" in server && server.ownerSecrets)
+      this.#ownerLinks = new OwnerLinks(server, server.ownerSecrets, isSse);
     if (options.restore && link instanceof StdioLink) {
       const call = (tool: string, args: JsonObject): Promise<Outcome> =>
         callTool(link, tool, this.#forServer(tool, args), { repeatable: false }, "state");
@@ -110,8 +116,12 @@ class Bridge implements BackEnd {
     await this.#replay?.open(state);
   }
 
-  close(): Promise<void> {
-    return this.#link.close();
+  async close(): Promise<void> {
+    await Promise.all([this.#link.close(), this.#ownerLinks?.close()]);
+  }
+
+  #withLink<T>(owner: string | undefined, work: (link: ServerLink) => Promise<T>): Promise<T> {
+    return this.#ownerLinks ? this.#ownerLinks.use(owner, work) : work(this.#link);
   }
 
   #relist(): void {
@@ -157,7 +167,10 @@ class Bridge implements BackEnd {
         );
       },
       definition: {
-        run: (args, ctx) => this.#run(tool, args, ctx).catch((error) => this.#throwMasked(error)),
+        run: (args, ctx) =>
+          this.#withLink(ctx.owner, (link) => this.#run(link, tool, args, ctx)).catch((error) =>
+            this.#throwMasked(error),
+          ),
       },
       queue: capability.effect === "read" ? undefined : this.#queueRules(tool),
     };
@@ -172,11 +185,12 @@ class Bridge implements BackEnd {
     return {
       queueOf: ({ id, session }) => (link instanceof HttpLink ? (session ?? id) : "server"),
       limit: this.#options.maxConcurrentWrites ?? 1,
-      ready: async (signal) => {
+      ready: async (signal, { owner }) => {
         await this.#synchroniseReplay(false);
-        await link
-          .ready({ signal, repeatable: effect === "idempotent" })
-          .catch((error) => this.#throwMasked(error));
+        const repeatable = effect === "idempotent";
+        await this.#withLink(owner, (used) => used.ready({ signal, repeatable })).catch((error) =>
+          this.#throwMasked(error),
+        );
       },
       onEnd: (call) => this.#replay?.onEnd(call),
     };
@@ -206,6 +220,7 @@ class Bridge implements BackEnd {
   }
 
   async #run(
+    link: ServerLink,
     { capability: { effect }, ownName, mirrored, reader }: ListedTool,
     args: JsonObject,
     ctx: ToolContext,
@@ -216,7 +231,7 @@ class Bridge implements BackEnd {
     signal.throwIfAborted();
     const unrecorded = <T>(sending: Promise<T>): Promise<T> =>
       replay?.trackUnrecorded(sending) ?? sending;
-    if (reader) return unrecorded(reader(this.#link, args, signal));
+    if (reader) return unrecorded(reader(link, args, signal));
     const sendOptions: SendOptions = {
       signal,
       repeatable: effect === "read" || effect === "idempotent",
@@ -225,7 +240,7 @@ class Bridge implements BackEnd {
     };
     const send = async (): Promise<Outcome> => {
       const outcome = await callTool(
-        this.#link,
+        link,
         ownName,
         this.#forServer(ownName, args),
         sendOptions,

@@ -14,6 +14,7 @@ import {
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
+import type { OwnerSecretsSpec } from "./http/owner-secrets.ts";
 import { watchForLateAnswers } from "./late-answers.ts";
 import type { SignInSpec } from "./oauth/settings.ts";
 
@@ -36,6 +37,10 @@ export type ServerAddress = {
   roots?: Root[];
   /** Undefined for a server with an `Authorization` header of its own. */
   signIn?: SignInSpec;
+  /** Set if some headers name a secret of the call's owner. Those are not in `headers`. */
+  ownerSecrets?: OwnerSecretsSpec;
+  /** The secrets that are masked in results too, as the tokens of a sign-in are. */
+  maskedInAnswers?: Secret[];
 };
 export type ServerSpec = ServerCommand | ServerAddress;
 

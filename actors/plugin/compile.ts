@@ -41,7 +41,7 @@ export interface QueueRules {
   /** How many calls of one queue may run at once. */
   limit: number;
   /** Called when a call reaches the head of its queue. The call fails if this rejects. */
-  ready(signal: AbortSignal): Promise<void>;
+  ready(signal: AbortSignal, request: Request): Promise<void>;
   /** Called for a call that began, once its end has been committed or never will be. */
   onEnd(call: string): void;
 }

@@ -4,6 +4,7 @@ import { createHash } from "node:crypto";
 import { z } from "zod";
 import { hasAuthorization } from "../../actors/mcp/oauth/settings.ts";
 import { systemNodes } from "../../protocol/names.ts";
+import { ownerSecrets, ownerSecretsProblem } from "./owner-secrets.ts";
 import { signIn } from "./sign-in.ts";
 import { count, env, milliseconds, nulFreeString, policy, stringLike } from "./values.ts";
 
@@ -68,6 +69,8 @@ export const mcpServerFields = z.strictObject({
   headers: z
     .record(z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, "it cannot name a header"), stringLike)
     .default({}),
+  /** Where each owner's secrets are, if `headers` names any. The default is none. */
+  ownerSecrets: ownerSecrets.optional(),
   /** How to sign in by OAuth. By default, `logos login` registers a client and asks the user. */
   signIn: signIn.optional(),
   /** The folders that the server is told to work in. By default, no roots are offered. */
@@ -124,6 +127,8 @@ export const mcpServer = mcpServerFields.transform((given, ctx) => {
   if (signIn && command) refuse("signIn", 'a server on stdio takes its credentials in "env"');
   if (signIn && hasAuthorization(headers))
     refuse("signIn", 'give either this or an "Authorization" header');
+  const problem = disabled ? undefined : ownerSecretsProblem(given);
+  if (problem) refuse(...problem);
   const rules: Record<string, z.output<typeof toolRule>> = {
     ...(Array.isArray(tools)
       ? { "*": false, ...Object.fromEntries(tools.map((name) => [name, true])) }
@@ -150,7 +155,17 @@ export const mcpServer = mcpServerFields.transform((given, ctx) => {
       maxConcurrentWrites,
       ignoredKeys,
     },
-    launch: { command, args, envFile, cwd, url, headers, signIn, roots },
+    launch: {
+      command,
+      args,
+      envFile,
+      cwd,
+      url,
+      headers,
+      signIn,
+      roots,
+      ownerSecrets: given.ownerSecrets,
+    },
     env,
     disabled,
   };

@@ -3,6 +3,8 @@
 import { statSync } from "node:fs";
 import { basename, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
+import { templateOf } from "../../actors/mcp/http/header-template.ts";
+import type { OwnerSecretsSpec } from "../../actors/mcp/http/owner-secrets.ts";
 import type { Root, ServerSpec } from "../../actors/mcp/link.ts";
 import { hasAuthorization } from "../../actors/mcp/oauth/settings.ts";
 import { toJson } from "../../protocol/json.ts";
@@ -45,10 +47,10 @@ export function ownEnvOf({ env }: MountConfig): Environment {
   return pick(env, (name) => name !== launchKey);
 }
 
-/** Returns a server's `envFile` as written, or undefined if it has none or is not a server. */
-export function envFileOf({ env }: MountConfig): string | undefined {
+/** Returns a server's `envFile` and its folder of owners' secrets as written, if it has them. */
+export function secretPathsOf({ env }: MountConfig): string[] {
   const launch: McpServerSettings["launch"] | null = JSON.parse(env[launchKey] ?? "null");
-  return launch?.envFile;
+  return [launch?.envFile ?? [], launch?.ownerSecrets?.folder ?? []].flat();
 }
 
 /** Throws a plain error if a variable or a file is missing, which fails only this server. */
@@ -68,8 +70,15 @@ export function serverConnectionOf(
     ...secretsWithin([...Object.values(values), ...words]),
   ];
   if (command === undefined) {
-    const address = { url: fill(url), headers: expandAll(headers, system) };
+    const shared = pick(headers, (name) => templateOf(headers[name] ?? "").length === 1);
+    const address = { url: fill(url), headers: expandAll(shared, system) };
     const secrets = secretsOf({ ...address.headers, url: address.url });
+    if (launch.ownerSecrets) {
+      const ownerSecrets = ownerSecretsOf(launch, system);
+      const texts = Object.values(ownerSecrets.headers).flat();
+      const beside = secretsWithin(texts.filter((part) => typeof part === "string"));
+      return { ...address, roots, ownerSecrets, secrets: [...secrets, ...beside] };
+    }
     if (hasAuthorization(headers)) return { ...address, roots, secrets };
     const { signIn, credentials } = signInSpecOf(name, address.url, launch.signIn, system);
     return { ...address, roots, signIn, secrets: [...secrets, ...registerSecrets(credentials)] };
@@ -86,6 +95,29 @@ export function serverConnectionOf(
     hungMs,
     secrets: secretsOf(env, words),
     roots,
+  };
+}
+
+/** A header is split before its variables are filled in, so that no variable's value can name a secret. */
+function ownerSecretsOf(
+  { headers, ownerSecrets = {} }: McpServerSettings["launch"],
+  system: SystemSettings,
+): OwnerSecretsSpec {
+  const fill = expanderFor(system);
+  const fillAll = (secrets: Environment): Environment =>
+    Object.fromEntries(Object.entries(secrets).map(([name, value]) => [name, fill(value)]));
+  const { folder, owners = {}, forListing = {} } = ownerSecrets;
+  const templates = Object.entries(headers).flatMap(([name, value]) => {
+    const template = templateOf(value).map((part) =>
+      typeof part === "string" ? fill(part) : part,
+    );
+    return template.length > 1 ? [[name, template]] : [];
+  });
+  return {
+    headers: Object.fromEntries(templates),
+    folder: folder && resolve(system.folder, fill(folder)),
+    owners: Object.entries(owners).map(([owner, secrets]) => [owner, fillAll(secrets)]),
+    forListing: fillAll(forListing),
   };
 }
 

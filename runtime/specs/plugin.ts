@@ -23,7 +23,7 @@ import {
   proxyVariables,
   type SystemSettings,
 } from "./environment.ts";
-import { envFileOf, ownEnvOf, serverConnectionOf, serverMountConfig } from "./mcp-server.ts";
+import { ownEnvOf, secretPathsOf, serverConnectionOf, serverMountConfig } from "./mcp-server.ts";
 import { hooksNamedIn, sourcesOf } from "./sources.ts";
 import type { PluginCode, PluginTask } from "./task-spec.ts";
 
@@ -132,7 +132,7 @@ export function pluginSpecsOf(
 function listSecretFiles(system: SystemSettings, config: MountConfig): void {
   const { folder, envFiles = [], disabledEnvFiles = [], plugins, cluster } = system;
   const specs = [config, ...Object.values(plugins).map((plugin) => mountConfigOf(plugin, folder))];
-  const ofServers = [...disabledEnvFiles, ...specs.flatMap((each) => envFileOf(each) ?? [])];
+  const ofServers = [...disabledEnvFiles, ...specs.flatMap((each) => secretPathsOf(each))];
   // Skip a name that refers to an unset variable, because it leads to no file.
   const filled = ofServers.flatMap((file) => attempt(() => expanderFor(system)(file)) ?? []);
   const ofCluster = [cluster?.creds, cluster?.tls?.key].flatMap((file) => file ?? []);

@@ -16,6 +16,7 @@ import { untilAborted } from "../../../protocol/async/cancel-token.ts";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { LogosError, toError } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
+import { maskSecrets } from "../../../protocol/text/secrets.ts";
 import { createFetch } from "../../http/fetch.ts";
 import {
   handshake,
@@ -154,6 +155,12 @@ export class HttpLink implements ServerLink {
     await this.#authorizer?.drained();
   }
 
+  /** Closes the link and its connections, in a process that goes on. */
+  async disconnect(): Promise<void> {
+    await this.close();
+    await this.#client?.then((client) => client.close()).catch(() => {});
+  }
+
   #connected(): Promise<Client> {
     if (this.#client) return this.#client;
     const connecting = this.#connect().then((client) => {
@@ -208,7 +215,7 @@ export class HttpLink implements ServerLink {
   }
 
   async #connect(): Promise<Client> {
-    const { headers, roots } = this.#address;
+    const { headers, roots, maskedInAnswers } = this.#address;
     const requestInit = { headers };
     const authorizer = this.#authorizer;
     let refusal: SignInError | undefined;
@@ -222,7 +229,7 @@ export class HttpLink implements ServerLink {
         return new Response(null, { status: 401 });
       }
     };
-    const mask = authorizer?.mask ?? ((text: string): string => text);
+    const mask = authorizer?.mask ?? ((text: string): string => maskSecrets(text, maskedInAnswers));
     const onStreamReopened = (): void => void this.#resyncSoon();
     const transport = (): Transport => {
       const { fetch } = new HttpExchange({ send, mask, onStreamReopened }, this.#legacy);
@@ -249,9 +256,10 @@ export class HttpLink implements ServerLink {
 
   /** Returns whole sentences. `consequence` ends the first. */
   #explain(error: unknown, consequence = ""): string {
-    const { secrets, signIn } = this.#address;
+    const { secrets, signIn, ownerSecrets } = this.#address;
     const failure = `${explainFailure(error, this.#url.host, secrets)}${consequence}.`;
     if (!isUnauthorized(error)) return failure;
+    if (ownerSecrets) return `${failure} Check "forListing" in its "ownerSecrets".`;
     if (!signIn) return `${failure} Check its "headers".`;
     if (!isInteractive(signIn)) return `${failure} Check its "signIn".`;
     return `${failure} Sign in with \`logos login ${signIn.server}\`, or check its "headers".`;

@@ -35,7 +35,7 @@ export async function withKeys<T>(
   };
   const reporting = ready || locks.isLocked(keys) ? setImmediate(reportWait) : undefined;
   const begin = async (): Promise<T> => {
-    if (ready) await cancelToken.race(ready(cancelToken.signal));
+    if (ready) await cancelToken.race(ready(cancelToken.signal, request));
     cancelToken.throwIfAborted();
     begun = true;
     clearImmediate(reporting);
