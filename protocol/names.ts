@@ -90,6 +90,7 @@ export const systemCalls = {
   erase: "logos:erase",
   gc: "logos:gc",
   trial: "logos:trial",
+  spend: "logos:spend",
   ps: "logos:ps",
   mount: "logos:mount",
   swap: "logos:swap",

@@ -3,6 +3,7 @@
 // each run one `ControlService`. Every call is safe to repeat under the same id.
 import { isDeepStrictEqual } from "node:util";
 import type { WakeArgs } from "../actors/harness/requests.ts";
+import type { SpendArgs } from "../actors/harness/steps/owner-budget.ts";
 import { RunningCalls } from "../actors/node/running-calls.ts";
 import type { CancelToken } from "../protocol/async/cancel-token.ts";
 import type { OnProgress, Provider, Registration, Request } from "../protocol/bus/bus.ts";
@@ -35,7 +36,7 @@ export type ControlArgs = AssemblyArgs &
   WakeArgs & { node?: string };
 
 const { join, leave, wake, dequeue, remove, erase, gc, trial, ps } = systemCalls;
-const { mount, swap, unmount, restart, configure } = systemCalls;
+const { mount, swap, unmount, restart, configure, spend } = systemCalls;
 const provides = [
   join,
   leave,
@@ -51,6 +52,7 @@ const provides = [
   unmount,
   restart,
   configure,
+  spend,
 ].map((name): Capability => ({ name, effect: "idempotent" }));
 
 type ControlServiceDeps = Pick<
@@ -107,6 +109,8 @@ export class ControlService implements Provider {
       this.#system.wakePlugin(node);
       return { result: null };
     }
+    if (request.name === spend)
+      return { result: await this.#system.ledger.answer({ ...(request.args as SpendArgs) }) };
     if (request.name === dequeue) return { result: sessions.withdraw(session) };
     if (request.name === trial) {
       await this.#system.isolator.answer(request.args as IsolationRequest);

@@ -92,6 +92,8 @@ export interface SystemSpec extends PoolSpec {
   withoutSecrets(text: string): string;
   drainMs: number;
   runningSessions: number;
+  /** The most sessions of one owner that run at once. */
+  ownerTurns: number | undefined;
   sessionsPerProcess: number;
   /** How many workers each machine starts before sessions share them. */
   workers: number;

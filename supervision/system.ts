@@ -16,6 +16,7 @@ import { Assembly, type ConfigChange } from "./plugins/assembly.ts";
 import type { AssemblyWriter } from "./plugins/assembly-writer.ts";
 import { PoisonCallIsolator } from "./plugins/poison-call-isolator.ts";
 import { SessionAdmission } from "./sessions/admission.ts";
+import { SpendingLedger } from "./sessions/spending-ledger.ts";
 import { WakeScheduler } from "./sessions/wake-scheduler.ts";
 import { ProcessLog } from "./status/process-log.ts";
 import type { ProcessRow } from "./status/process-row.ts";
@@ -30,6 +31,7 @@ export class System {
   readonly harnesses: Harnesses;
   readonly sessions: SessionAdmission;
   readonly wakeScheduler: WakeScheduler;
+  readonly ledger: SpendingLedger;
   readonly isolator: PoisonCallIsolator;
   readonly forgetter: Forgetter;
   readonly models: ModelNodes;
@@ -57,6 +59,7 @@ export class System {
     );
     this.sessions = new SessionAdmission(context, this.harnesses);
     this.wakeScheduler = new WakeScheduler(context, this.sessions, this.harnesses);
+    this.ledger = new SpendingLedger(context.transcript);
     this.isolator = new PoisonCallIsolator(context);
     const { assembly, processLog, sessions, harnesses } = this;
     this.forgetter = new Forgetter(context, {
@@ -160,6 +163,7 @@ export class System {
 
   async close(): Promise<void> {
     await this.forgetter.close();
+    await this.ledger.close();
     await this.#assemblyWriter.close();
     await this.processLog.close();
   }

@@ -19,6 +19,10 @@ export type HarnessOrder = {
   since: number;
   /** The last harness died in a process with others, so this session may not have been the cause. */
   sharedDeath?: boolean;
+  /** The session's owner, for the supervisor's queue. The worker sets it when it has loaded the session. */
+  owner?: string;
+  /** Another owner is waiting, so the harness ends once it has finished a turn. This is never taken back. */
+  yields?: boolean;
 };
 
 /** The arguments of `logos:assign`. */

@@ -178,9 +178,10 @@ class Worker implements Service {
       });
   }
 
-  #advance(hosted: Hosted, { goal }: HarnessOrder): void {
+  #advance(hosted: Hosted, { goal, yields }: HarnessOrder): void {
     if (goal === "queued" || hosted.status.goal === "stopped") return;
-    hosted.status = { ...hosted.status, goal };
+    hosted.status = { ...hosted.status, goal, yields: hosted.status.yields || yields };
+    if (yields) hosted.harness?.yieldSlot();
     if (goal === "stopped") hosted.harness?.stop();
     else this.#deps.printingAs(hosted, () => hosted.harness?.admit());
   }
@@ -199,10 +200,11 @@ class Worker implements Service {
       void onFailpoint?.({ harness: session, hasEnded: false });
       const ended = harness.serve();
       harness.setCrowded(this.#isCrowded);
+      if (hosted.status.yields) harness.yieldSlot();
       if (hosted.status.goal === "stopped" || this.#isDraining) harness.stop();
       else if (hosted.status.goal === "running") harness.admit();
       hosted.harness = harness;
-      hosted.status = { ...hosted.status, identity: harness.identity };
+      hosted.status = { ...hosted.status, identity: harness.identity, owner: harness.owner };
       this.#changes.add(hosted.status);
       return await ended;
     } finally {

@@ -4,6 +4,20 @@ import type { Mutant } from "./mutant.ts";
 export const mutants: Mutant[] = [
   ...chartMutants,
   {
+    name: "a reply is recorded before its owner is charged",
+    property: "budgets",
+    file: "actors/harness/steps/model-step.ts",
+    from: "await account.charge(call, reply.usage);",
+    to: "account.charge(call, reply.usage).catch(() => {});",
+  },
+  {
+    name: "a charge that is sent again after a kill is taken for a new one",
+    property: "budgets",
+    file: "supervision/sessions/spending-ledger.ts",
+    from: "if (!state.isCharged(charge.call)) batch.add(charge);",
+    to: "batch.add(charge);",
+  },
+  {
     name: "announce before append",
     property: "durable-before-visible",
     file: "actors/harness/session-writer.ts",

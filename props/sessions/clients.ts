@@ -13,13 +13,14 @@ import { sessionStream } from "../../store/stream/transcript.ts";
 import type { GcReport } from "../../supervision/forgetting/retention.ts";
 import type { SimEnvironment } from "../sim/environment.ts";
 import type { Evidence, Exchange } from "./evidence.ts";
-import type { Call, ClientAction } from "./schedule.ts";
+import type { Call, ClientAction, Schedule } from "./schedule.ts";
 import type { Args } from "./tools.ts";
 
 export interface PlayDeps {
   env: SimEnvironment;
   config: Config;
   evidence: Evidence;
+  owners: Schedule["owners"];
   /** Returns the next moment of the evidence's logical clock. */
   tick(): number;
   /** Calls `run` once the machine has had that many more effects. */
@@ -62,6 +63,7 @@ export class Clients {
       let outcome: Partial<Exchange>;
       try {
         const logos = createHandle(await this.#open(program));
+        if (this.#deps.owners && request.type === "prompt") await this.#createOwned(logos, session);
         begin();
         outcome = { result: await this.#ask(logos, exchange, program) };
       } catch (error) {
@@ -89,6 +91,13 @@ export class Clients {
     for (const process of [...env.machine.processes.values()])
       if (process.id.startsWith("client:")) process.exit(0);
     while (env.pidOf("supervisor")) await env.wait(50);
+  }
+
+  /** If another request makes the session first, or the disk fails, the session has no owner. */
+  async #createOwned(logos: Logos, id: string): Promise<void> {
+    const { env, owners } = this.#deps;
+    if (env.machine.disk.entries(sessionStream(id)).length > 0) return;
+    await logos.createSession({ id, owner: owners === "one" ? "ann" : id }).catch(() => {});
   }
 
   #programOf(client: number): Program {

@@ -11,6 +11,7 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import type { SimEnvironment } from "../sim/environment.ts";
 import { agent, type Context } from "./agent.ts";
+import { Charges } from "./charges.ts";
 import { Clients, type PlayDeps } from "./clients.ts";
 import { checkErasures } from "./erased.ts";
 import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";
@@ -54,6 +55,7 @@ class Player {
   readonly #schedule: Schedule;
   readonly #deps: PlayDeps;
   readonly #clients: Clients;
+  readonly #charges = new Charges();
   readonly #transcript = new SqliteTranscript("");
   /** The state of each session that exists, as far as it has been read. */
   readonly #states = new Map<string, SessionState>();
@@ -80,12 +82,16 @@ class Player {
         agent: env.provide("/project/agent.ts", () => (schedule.patterns ? patternsAgent : agent)),
       }),
       ...(schedule.search && { toolSearch: true }),
-      ...(schedule.crowded && { limits: { runningSessions: 1 } }),
+      limits: {
+        ...(schedule.crowded && { runningSessions: 1 }),
+        ...(schedule.owners && { ownerTurns: 1, ownerBudget: { day: { tokens: 1 } } }),
+      },
       ...(schedule.workers === "one" && { supervision: { spares: 0, workers: 1 } }),
       ...(schedule.workers === "each" && { sessionsPerProcess: 1 }),
     };
     machine.clocksDiffer = true;
     machine.onCommit = ({ kind, name: stream }, entries) => {
+      if (schedule.owners) this.#charges.note({ kind, name: stream }, entries);
       if (kind !== "session") return;
       if (entries.length === 0) evidence.log.push({ at: tick(), stream });
       if (entries.length === 0 || entries[0]?.seq === 1) this.#states.delete(stream);
@@ -98,7 +104,7 @@ class Player {
       void this.#countdowns.push({ left, run });
     this.#env = env;
     this.#schedule = schedule;
-    this.#deps = { env, config, evidence, tick, afterEffects };
+    this.#deps = { env, config, evidence, tick, afterEffects, owners: schedule.owners };
     this.#clients = new Clients(this.#deps);
   }
 
@@ -109,6 +115,7 @@ class Player {
     await checkErasures(this.#deps);
     await this.#observe();
     await this.#verify();
+    this.#charges.check();
     checkInvariants(this.evidence, this.#schedule.patterns && patternInvariants);
     if (this.#schedule.tidy) await this.#removeAllSessions();
   }

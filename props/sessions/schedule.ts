@@ -64,6 +64,8 @@ export interface Schedule {
   workers?: "one" | "each";
   /** Whether the model searches for its tools, and calls them through `call_tool`. */
   search?: boolean;
+  /** Whether all sessions have one owner, or each has its own. By default they have none. */
+  owners?: "one" | "each";
   steps: Step[];
   /** Whether the schedule ends by removing every session, to see what is still kept. */
   tidy: boolean;

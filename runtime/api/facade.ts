@@ -5,6 +5,7 @@ import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
 import { checkOwner, checkTopic, systemCalls } from "../../protocol/names.ts";
+import type { Spending } from "../../store/system/spending.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { Client } from "../client/client.ts";
 import { openSession } from "../client/create-session.ts";
@@ -105,6 +106,8 @@ export function createHandle(client: Client): Logos {
       for (const id of report.erased) client.sessionCaller.forget(id);
       return report;
     },
+    spending: async (owner) =>
+      (await client.ask(systemCalls.spend, { owner: checkOwner(owner) })) as Spending,
     close: () => client.close(),
   };
 }

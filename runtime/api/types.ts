@@ -7,6 +7,7 @@ import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { SessionStatus } from "../../store/index/summary.ts";
 import type { UndoReport } from "../../store/session/entries.ts";
 import type { Usage } from "../../store/session/usage.ts";
+import type { Spending } from "../../store/system/spending.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { PluginConfig } from "../config/schema.ts";
 import type { EventFor, SessionEventOf, TypedCall, ValueOf } from "./inferred.ts";
@@ -264,6 +265,8 @@ export interface Logos {
    * and their state in every plugin. With `force`, it also takes sessions that have work ahead.
    */
   erase(options: { owner: string; force?: boolean }): Promise<ErasureReport>;
+  /** Returns what an owner has used this hour, day and month. Only `limits.ownerBudget` has it counted. */
+  spending(owner: string): Promise<Spending>;
   /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */

@@ -14,6 +14,7 @@ import { agentsIn, checkAgentNames } from "./agents.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
+import { checkPrices, ownerBudget } from "./owner-budget.ts";
 import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";
 import {
   type ConfigContext,
@@ -205,6 +206,13 @@ function schemaFor(context: ConfigContext) {
            * default is 128.
            */
           runningSessions: count.max(4096).default(128),
+          /**
+           * How many turns of one owner run at once, across all machines. The rest are queued. The
+           * default is no limit.
+           */
+          ownerTurns: count.optional(),
+          /** What each owner may spend in an hour, a day or a month. The default is no limit. */
+          ownerBudget: ownerBudget.optional(),
           /** How many deaths of its plugin fail a call. The least is 3, and the default is 4. */
           callDeaths: z
             .int()
@@ -213,7 +221,7 @@ function schemaFor(context: ConfigContext) {
         })
         .prefault({}),
     })
-    .check(checkModelNames, checkAgentNames);
+    .check(checkModelNames, checkPrices, checkAgentNames);
 }
 
 /** The contents of `logos.json`. Times are in milliseconds, and paths are relative to the file. */

@@ -103,6 +103,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     withoutSecrets,
     drainMs,
     runningSessions,
+    ownerTurns: limits.ownerTurns,
     callDeaths,
     // A drill judges a system by its whole record.
     retention: drill ? undefined : settings.retention,

@@ -16,12 +16,14 @@ import {
 } from "../stream/transcript.ts";
 import { AssemblyState } from "../system/assembly-state.ts";
 import { EventState } from "../system/event-state.ts";
+import { SpendingState, spendingStream } from "../system/spending.ts";
 import { CrossCheck } from "./cross-check.ts";
 
 const states: Record<StreamKind, (name: string) => StreamState> = {
   session: emptySession,
   plugin: (name) => new PluginState(name),
-  assembly: (name) => new AssemblyState(name),
+  assembly: (name) =>
+    name === spendingStream.name ? new SpendingState() : new AssemblyState(name),
   event: (name) => new EventState(name),
 };
 

@@ -1,16 +1,17 @@
 // Gives a session a harness when `logos:wake` or the `WakeScheduler` asks, and lets up to
-// `limits.runningSessions` of them run. The others queue in the order in which they asked. A queued
-// session gets its harness at once if a request is waiting, so that its prompts are recorded.
+// `limits.runningSessions` of them run. The others wait in a `FairQueue`, where owners take turns. A
+// queued session gets its harness at once if a request is waiting, so that its prompts are recorded.
 import type { HarnessLocation, WakeArgs } from "../../actors/harness/requests.ts";
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
+import { readProfile } from "../../store/session/profile.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { HarnessHandle } from "../workers/harness-handle.ts";
 import type { Harnesses } from "../workers/harnesses.ts";
+import { FairQueue } from "./fair-queue.ts";
 import { SessionRemover, type SessionRemoverDeps } from "./remover.ts";
 
-const maxQueued = 10_000;
 /**
  * Idle harnesses give up their slots once no more than this share is free. A new session then seldom
  * has to queue, and so seldom pays for the extra commit.
@@ -27,8 +28,10 @@ export class SessionAdmission {
   readonly remover: SessionRemover;
   readonly #deps: SessionAdmissionDeps;
   readonly #harnesses: Harnesses;
-  #queue = new Set<HarnessHandle>();
+  readonly #queue = new FairQueue<HarnessHandle>();
   readonly #waiters = new Map<string, Set<Waiter>>();
+  /** The last read of an owner that has been asked for, until it has ended. */
+  #lastRead: Promise<unknown> | undefined;
 
   constructor(deps: SessionAdmissionDeps, harnesses: Harnesses) {
     this.#deps = deps;
@@ -36,10 +39,7 @@ export class SessionAdmission {
     const isInUse = (session: string): boolean =>
       this.#waiters.has(session) || !!harnesses.get(session);
     this.remover = new SessionRemover(deps, harnesses, isInUse);
-    harnesses.changes.listen((harness) => {
-      if (harness.isAdmitted || harness.outcome) this.#queue.delete(harness);
-      else this.#queue.add(harness);
-    });
+    harnesses.changes.listen((harness) => this.#track(harness));
     harnesses.workerChanges.listen(() => this.#admitQueued());
     // A stop, an edit of the config or a new machine may free a slot too. These are handled later,
     // since they also fire while a worker is being started.
@@ -97,11 +97,13 @@ export class SessionAdmission {
         (mustExist || resent || resumes) &&
         !harnesses.get(session)?.worker &&
         !(await transcript.has(sessionStream(session)));
+      const needsOwner = !isGone && !harnesses.get(session) && !this.#isSlotFreeForAll();
+      const owner = needsOwner ? await this.#readOwner(args) : undefined;
       cancel.throwIfAborted();
       closing.throwIfAborted();
       if (this.remover.version !== removals) continue;
       if (isGone) throw new LogosError("unknown_session", `Session "${session}" was removed.`);
-      const harness = harnesses.get(session) ?? this.#add(args);
+      const harness = harnesses.get(session) ?? this.#add(args, owner);
       // A session that only has work of its own has nothing to record, so it waits with no worker.
       if (!resumes) harnesses.place(harness);
       await harness.changes.until(() => !!(harness.location ?? harness.outcome));
@@ -111,33 +113,74 @@ export class SessionAdmission {
     }
   }
 
-  #add({ session, resumes = false, urgent }: WakeArgs): HarnessHandle {
-    if (this.#queue.size >= maxQueued && !urgent)
-      throw new LogosError("too_large", `${maxQueued} sessions are already waiting to run.`);
-    const harness = this.#harnesses.add(session, resumes);
-    if (urgent) this.#harnesses.admit(harness);
-    else this.#queue.add(harness);
+  /**
+   * Whether a session may run at once whoever owns it. Its owner is then not read, and is known only
+   * when its worker has loaded it.
+   */
+  #isSlotFreeForAll(): boolean {
+    const isUncontested = this.#queue.size === 0 && !this.#lastRead && this.#cap === Infinity;
+    return isUncontested && this.#free > 0 && this.#harnesses.pool.canStart;
+  }
+
+  /** The reads overlap, but end in the order in which they began, which is then that of the queue. */
+  async #readOwner({ session, urgent }: WakeArgs): Promise<string | undefined> {
+    const reading = readProfile(this.#deps.transcript, session);
+    if (!urgent) {
+      const inOrder = Promise.allSettled([this.#lastRead, reading]).then(() => {});
+      this.#lastRead = inOrder;
+      await inOrder;
+      if (this.#lastRead === inOrder) this.#lastRead = undefined;
+    }
+    return (await reading).owner;
+  }
+
+  #add(args: WakeArgs, owner: string | undefined): HarnessHandle {
+    const { session, resumes = false, urgent, resent } = args;
+    // A session that has yielded its slot comes back with the requests that it had already taken.
+    const mayBeRefused = !urgent && !(resent && owner !== undefined);
+    const refusal = mayBeRefused && this.#queue.refusalFor(owner);
+    if (refusal) throw new LogosError("too_large", refusal);
+    const harness = this.#harnesses.add(session, resumes, { owner });
+    // A queued harness answers a cancel or an undo too. An owner's session gets no slot for one, since
+    // a prompt that followed it would skip the queue and the cap.
+    if (urgent && owner === undefined) this.#harnesses.admit(harness);
+    this.#track(harness);
     this.#admitQueued();
     return harness;
   }
 
+  #track(harness: HarnessHandle): void {
+    const place = harness.isAdmitted ? "running" : "waiting";
+    this.#queue.set(harness, harness.owner, harness.outcome ? undefined : place);
+  }
+
+  get #slots(): number {
+    return this.#deps.systemSpec.runningSessions * this.#deps.backend.machineCount;
+  }
+
+  get #free(): number {
+    return this.#slots - (this.#harnesses.size - this.#queue.size);
+  }
+
+  get #cap(): number {
+    return this.#deps.systemSpec.ownerTurns ?? Infinity;
+  }
+
   #admitQueued(): void {
-    const { systemSpec, backend, closing } = this.#deps;
-    const harnesses = this.#harnesses;
+    const [harnesses, queue] = [this.#harnesses, this.#queue];
     // Until every adopted worker has reported, the number of running sessions is not known.
     if (harnesses.isAdopting) {
-      this.#queue = new Set([...this.#queue].sort((a, b) => a.since - b.since));
+      queue.sort((a, b) => a.since - b.since);
       return;
     }
-    const slots = systemSpec.runningSessions * backend.machineCount;
-    const free = (): number => slots - (harnesses.size - this.#queue.size);
-    for (const harness of this.#queue) {
-      if (free() <= 0 || !harnesses.pool.canStart || closing.aborted) break;
+    for (let next = queue.next(this.#cap); next; next = queue.next(this.#cap)) {
+      if (this.#free <= 0 || !harnesses.pool.canStart || this.#deps.closing.aborted) break;
 
-      this.#queue.delete(harness);
-      harnesses.admit(harness);
+      queue.set(next, next.owner, "running");
+      harnesses.admit(next);
     }
-    const isCrowded = this.#queue.size > 0 || free() < Math.floor(slots * crowdedBelowFree);
+    for (const harness of queue.toYield(this.#cap)) harnesses.askToYield(harness);
+    const isCrowded = queue.size > 0 || this.#free < Math.floor(this.#slots * crowdedBelowFree);
     harnesses.pool.setCrowded(isCrowded);
   }
 }

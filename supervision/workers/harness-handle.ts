@@ -26,6 +26,10 @@ export class HarnessHandle {
   readonly changes = new ChangeSignal();
   /** Whether the session has a running slot. Until it does, its harness only records prompts. */
   isAdmitted = false;
+  /** The owner in the session's profile. A session that ran at once has none until it has loaded. */
+  owner: string | undefined;
+  /** Whether the harness has been told to give up its slot once it has finished a turn. */
+  yields = false;
   /** Whether the harness resumes an unfinished turn without being asked. */
   resumes: boolean;
   /** Unset between two workers, and while the session is queued with no request to record. */

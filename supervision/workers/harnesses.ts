@@ -84,8 +84,13 @@ export class Harnesses {
   }
 
   /** Adds a queued session, which has no worker until `place` or `admit`. */
-  add(session: string, resumes: boolean, since = Date.now()): HarnessHandle {
+  add(
+    session: string,
+    resumes: boolean,
+    { owner, since = Date.now() }: { owner?: string; since?: number },
+  ): HarnessHandle {
     const harness = new HarnessHandle(session, resumes, since);
+    harness.owner = owner;
     this.#bySession.set(session, harness);
     this.#deps.backend.setHasSessions?.(true);
     return harness;
@@ -109,6 +114,14 @@ export class Harnesses {
     else if (this.pool.hasRoom(worker) && !this.#crashers.has(session))
       this.#order(harness, "running");
     else this.#askToStop(harness, "moved");
+  }
+
+  /** Has a running session give up its slot once it has finished a turn. It queues again for the next. */
+  askToYield(harness: HarnessHandle): void {
+    if (harness.yields) return;
+    harness.yields = true;
+    // A harness that is between two workers gets this with its next order.
+    if (harness.worker && !harness.next) this.#order(harness, "running");
   }
 
   /** Ends a session's harness, if it has one. An open turn stays as it is. */
@@ -148,8 +161,9 @@ export class Harnesses {
   }
 
   #order(harness: HarnessHandle, goal: HarnessGoal): void {
-    const { session, resumes, since, sharedDeaths } = harness;
-    harness.worker?.order({ session, goal, resumes, since, sharedDeath: sharedDeaths > 0 });
+    const { session, resumes, since, owner, yields } = harness;
+    const sharedDeath = harness.sharedDeaths > 0;
+    harness.worker?.order({ session, goal, resumes, since, sharedDeath, owner, yields });
     this.#notify(harness);
   }
 
@@ -160,6 +174,7 @@ export class Harnesses {
     if (harness.worker !== worker) return;
     if (!end) {
       harness.identity = identity;
+      if (identity) harness.owner = status.owner;
       this.#notify(harness);
       return;
     }
@@ -178,9 +193,9 @@ export class Harnesses {
 
   #adoptHarness(
     worker: WorkerLink,
-    { session, resumes, since, goal }: HarnessStatus,
+    { session, resumes, since, goal, owner }: HarnessStatus,
   ): HarnessHandle {
-    const harness = this.add(session, resumes, since);
+    const harness = this.add(session, resumes, { owner, since });
     harness.worker = worker;
     harness.isAdmitted = goal !== "queued";
     // The move or the removal that it was stopped for is unknown now, so it gets another harness.

@@ -1,6 +1,7 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { noUsage, type Usage } from "../../../store/session/usage.ts";
+import type { OwnerBudget } from "./owner-budget.ts";
 
 export interface SessionLimits {
   /** The most model replies in one turn. */
@@ -13,6 +14,7 @@ export interface SessionLimits {
   resumes: number;
   turnTokens?: number;
   sessionTokens?: number;
+  ownerBudget?: OwnerBudget;
 }
 
 type Budget = { left: number; spent: number; of: string };
