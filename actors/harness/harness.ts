@@ -29,12 +29,14 @@ import { actorStep } from "./steps/actor-step.ts";
 import type { SessionLimits } from "./steps/budget.ts";
 import type { ContextWindow } from "./steps/compaction.ts";
 import { ModelStep } from "./steps/model-step.ts";
+import { OwnerAccount } from "./steps/owner-budget.ts";
 import { SubAgentMessages } from "./steps/sub-agent-messages.ts";
 import { SubAgentStep } from "./steps/sub-agent-step.ts";
 import { ToolStep } from "./steps/tool-step.ts";
 import { ActiveAgent } from "./team/active-agent.ts";
 import type { NamedAgents } from "./team/named-agents.ts";
 import type { ToolSearchSetting } from "./tool-search/offer.ts";
+import { TurnShare } from "./turn-share.ts";
 import { Turns } from "./turns.ts";
 import { UndoExecutor } from "./undo/executor.ts";
 import { UndoRequests } from "./undo/requests.ts";
@@ -103,6 +105,7 @@ export class Harness {
   readonly #clientCalls: McpClientCalls;
   readonly #undos: UndoRequests;
   readonly #slot: RunningSlot;
+  readonly #share: TurnShare;
   readonly #handler: RequestHandler;
   readonly #requests = new RunningCalls();
   readonly #idle: IdleTimer;
@@ -162,6 +165,7 @@ export class Harness {
         ...options,
         activeAgent,
         schemas: agent.schemas,
+        account: OwnerAccount.of(writer.state.profile, limits.ownerBudget, deps),
         closeDanglingToolCalls,
       }),
       "tool.call": tools,
@@ -178,9 +182,11 @@ export class Harness {
       sendMessage: (...message) => messages.send(...message),
       beforeTurnEnd: closeDanglingToolCalls,
     });
+    this.#share = new TurnShare(writer.state);
     this.#turns = new Turns(writer, this.#interpreter, {
       maxColdSwitches: limits.resumes,
       sharedDeath,
+      mayBeginTurn: () => this.#share.mayBeginTurn,
     });
     writer.beforeCommit.listen((batch) => this.#turns.isActive && messages.catchUp(batch));
     this.#clientCalls = new McpClientCalls(writer, this.#turns, deps.transcript);
@@ -207,6 +213,10 @@ export class Harness {
     return { stream: this.#writer.state.id, epoch: this.#writer.epoch };
   }
 
+  get owner(): string | undefined {
+    return this.#writer.state.profile.owner;
+  }
+
   /** Runs until the harness has ended. */
   async serve(): Promise<HarnessEnd> {
     const writer = this.#writer;
@@ -229,7 +239,16 @@ export class Harness {
   }
 
   admit(): void {
-    if (!this.#isEnding) this.#slot.admit();
+    if (this.#isEnding) return;
+    this.#share.hasSlot = true;
+    // A cancel may have set the session going already, with its queued prompts kept back.
+    if (this.#slot.isAdmitted && this.#turns.isActive) this.#writer.post(() => {});
+    this.#slot.admit();
+  }
+
+  /** Makes the harness end once it has finished a turn, though it has more prompts in its queue. */
+  yieldSlot(): void {
+    this.#share.yields = true;
   }
 
   /** While other sessions are short of running slots, this harness ends as soon as it is idle. */
@@ -297,6 +316,7 @@ export class Harness {
     const { state } = this.#writer;
     this.#caller.release(state.id, state.resultsRecordedUpTo);
     this.#subAgents.stopAbandoned();
+    if (this.#turns.isActive && this.#share.isUsedUp) this.stop();
     if (this.#isCountedAsBusy || !this.#turns.isBusy) return;
     this.#isCountedAsBusy = true;
     const untilIdle = this.#writer.until(() => {

@@ -33,6 +33,8 @@ interface TurnsOptions {
   maxColdSwitches: number;
   /** The last harness died in a process with others, so its death does not count towards that limit. */
   sharedDeath: boolean;
+  /** While this returns false, prompts stay in the queue. */
+  mayBeginTurn(): boolean;
 }
 
 export class Turns {
@@ -86,7 +88,8 @@ export class Turns {
     this.resume(batch);
     if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("prompt");
-    if (isInPhase(state, "idle")) return this.#begin(request, prompt, batch);
+    if (isInPhase(state, "idle") && this.#options.mayBeginTurn())
+      return this.#begin(request, prompt, batch);
     const message = this.#whyQueueIsFull(prompt);
     if (message) return { code: "too_large", message };
     batch.add({ type: "prompt.queued", request, ...prompt });
@@ -322,7 +325,7 @@ export class Turns {
     if (!this.#isActive) return;
     this.#interpreter.continueCleanup(batch);
     for (const [request, prompt] of state.queue) {
-      if (state.openTurn || isInPhase(state, "undoing")) return;
+      if (state.openTurn || isInPhase(state, "undoing") || !this.#options.mayBeginTurn()) return;
       const error = this.#begin(request, prompt, batch);
       if (error) batch.add({ type: "prompt.dropped", request, error, queued: prompt.seq });
       this.#interpreter.continueCleanup(batch);

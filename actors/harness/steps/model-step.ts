@@ -52,6 +52,7 @@ import {
 } from "./compaction.ts";
 import { modelContextOf } from "./model-context.ts";
 import { failureIn, type ModelFailure, remedyFor } from "./model-failures.ts";
+import type { OwnerAccount } from "./owner-budget.ts";
 import { approvedReply, joinSteering } from "./round-start.ts";
 import {
   checkInput,
@@ -67,6 +68,7 @@ interface ModelStepDeps {
   caller: Caller;
   activeAgent: ActiveAgent;
   limits: SessionLimits;
+  account: OwnerAccount | undefined;
   /** The windows of each model and its fallbacks, by name. The config's `model` is under "". */
   windows: Record<string, ContextWindow[]>;
   toolSearch: ToolSearchSetting;
@@ -130,7 +132,7 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   async run(request: Request, { logic, cancelToken }: StepAttempt): Promise<StepResult> {
-    const { writer, caller, schemas } = this.#deps;
+    const { writer, caller, schemas, account } = this.#deps;
     const { call, summarise, aside, approved } = request;
     if (approved) {
       const reply = approvedReply(approved);
@@ -142,6 +144,8 @@ export class ModelStep implements StepRunner<Request> {
     // A reply that hooks will judge is not recorded as it streams, since they have not seen it yet.
     const isChecked = (): boolean => !summarise && caller.catalog.hooks("afterReply").length > 0;
     const openCall = writer.state.calls.modelCalls.get(call) as OpenModelCall;
+    const refusal = account && (await account.refusalOf(call, cancelToken.signal));
+    if (refusal) return endingTurn(call, refusal);
     const quiet = !!(summarise ?? aside ?? openCall.context.schema) || undefined;
     const recorder = new StreamRecorder(writer, call);
     const maySearch = this.#maySearch(request, openCall.context) || undefined;
@@ -166,6 +170,8 @@ export class ModelStep implements StepRunner<Request> {
         error: answer.refused,
       });
     const { overflow, ...reply } = answer;
+    // The charge comes first. After a kill it is made again under the call's id, and counts once.
+    if (account) await account.charge(call, reply.usage);
     const failure = failureIn(answer, request);
     // If a reply overflowed and no smaller request is possible, the reply is used as it is.
     if (
@@ -400,6 +406,14 @@ function outputOf({ parts, finish }: ModelReply, { aside, seq }: Request): Json 
   );
   const output: ModelOutput = { text: textOf(parts), calls, finish };
   return toJson(output, "The model's reply");
+}
+
+/** An error in `next` ends the turn, whereas a chart could retry after the step's own error. */
+function endingTurn(call: string, error: Failure): StepResult {
+  const next = (): never => {
+    throw toError(error);
+  };
+  return { entries: [{ type: "model.error", call, error }], next };
 }
 
 async function parseStructured(text: string, schema: Schema): Promise<Outcome> {
