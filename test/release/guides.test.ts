@@ -248,7 +248,7 @@ test.runIf(has.python)("supervision", async () => {
   const ocr = "from logos_harness import Node\nprint('ready', flush=True)\nNode().run()\n";
   const files = { "db.ts": offering("db"), "cache.ts": offering("cache"), "ocr.py": ocr };
   const { app, guide } = open("supervision", { files });
-  guide.configure(guide.json('"supervision"'));
+  guide.configure({ ...guide.json('"supervision"'), ...guide.json("ownerTurns") });
   await app.start();
   const [, log] = await guide.run("logos restart");
   expect(log).toContain("ready");
@@ -284,7 +284,8 @@ test("mcp", async () => {
   const request = '{"jsonrpc":"2.0","id":1,"method":"ping"}';
   expect(await guide.shell(`${line} <<EOF\n${request}\nEOF`)).not.toContain("error");
 
-  for (const key of ['"roots"', '"signIn"']) checkConfig(guide.json(key), app);
+  for (const key of ['"roots"', '"signIn"', '"ownerSecrets"']) checkConfig(guide.json(key), app);
+  guide.save("save-token.ts");
   const { url } = await oauthServer();
   const local = (text) => text.replace("https://desk.example/mcp", url);
   await guide.shell(local(guide.block("logos login desk '").trim()));

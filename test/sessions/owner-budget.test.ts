@@ -18,7 +18,7 @@ const files = {
 const model = { provider: "scripted", script: "script.js", prices: { input: 1, output: 1 } };
 const asking = go("asking", { prompt: "[]", history: false });
 
-test("an owner's budget counts each reply once, through kills, forks, undo and removal", async () => {
+test("an owner's budget counts each reply once, through kills, forks, undo, removal and erasure", async () => {
   const ownerBudget = { month: { tokens: 500 }, plans: { trial: { month: { cost: 0.0001 } } } };
   const { world, app } = await chartProject({ model, limits: { ownerBudget } }, files);
   const logos = await app.start();
@@ -32,7 +32,8 @@ test("an owner's budget counts each reply once, through kills, forks, undo and r
   await fork.prompt(asking);
   await session.undo();
   await session.remove();
-  await fork.erase();
+  await logos.erase({ owner: "ann" });
+  expect(app.read(".logos/assembly/spending.jsonl")).not.toContain("ann");
   expect((await logos.spending("ann")).month.usage).toEqual({
     inputTokens: 270,
     outputTokens: 30,
