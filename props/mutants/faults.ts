@@ -1,8 +1,10 @@
+import { teamMutants } from "./team-faults.ts";
 import { chartMutants } from "./chart-faults.ts";
 import type { Mutant } from "./mutant.ts";
 
 export const mutants: Mutant[] = [
   ...chartMutants,
+...teamMutants,
   {
     name: "a reply is recorded before its owner is charged",
     property: "budgets",
@@ -338,8 +340,8 @@ export const mutants: Mutant[] = [
     name: "a prompt that is sent again is taken again",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "if (state.turnOf(request) || state.queue.has(request)) return undefined;",
-    to: 'if (state.turnOf(request)) request += "+";',
+    from: 'if (state.turnOf(request) || state.queue.has(request)) return undefined;\n    if (isInPhase(state, "held")) return this.#refusal("prompt");',
+to: 'if (state.turnOf(request)) request += "+"; if (isInPhase(state, "held")) return this.#refusal("prompt");',
   },
   {
     name: "a queued prompt that never has its turn",
@@ -372,16 +374,13 @@ export const mutants: Mutant[] = [
   {
     name: "a denied call that runs",
     property: "sessions",
-    file: "actors/harness/steps/tool-step.ts",
-    from: "if (approved) return this.#send(entry, options);",
-    to: "if (approved !== undefined) return this.#send(entry, options);",
+    file: "store/session/gates.ts", from: 'if (!approved) return { ...gate, stage: "denied" };', to: "",
   },
   {
     name: "a withheld call that a new process sends",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "if (!entry.route.approval) return this.#send(entry, options);",
-    to: "if (!entry.route.approval || this.#deps.writer.epoch > 1) return this.#send(entry, options);",
+    from: "const isGated = entry.call in", to: "const isGated = this.#deps.writer.epoch === 1 && entry.call in",
   },
   {
     name: "a timer that the supervisor does not wake for",
@@ -408,8 +407,8 @@ export const mutants: Mutant[] = [
     name: "a prompt that waits for a slot without being recorded",
     property: "races",
     file: "actors/harness/running-slot.ts",
-    from: "this.#unrecorded.size === 0 ? prompt",
-    to: "this.#unrecorded.size < 0 ? prompt",
+    from: "this.#unrecorded.size === 0 ? input",
+    to: "this.#unrecorded.size < 0 ? input",
   },
   {
     name: "a dead worker's sessions that are not resumed",
