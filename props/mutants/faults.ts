@@ -1,10 +1,10 @@
-import { teamMutants } from "./team-faults.ts";
 import { chartMutants } from "./chart-faults.ts";
 import type { Mutant } from "./mutant.ts";
+import { teamMutants } from "./team-faults.ts";
 
 export const mutants: Mutant[] = [
   ...chartMutants,
-...teamMutants,
+  ...teamMutants,
   {
     name: "a reply is recorded before its owner is charged",
     property: "budgets",
@@ -341,7 +341,7 @@ export const mutants: Mutant[] = [
     property: "sessions",
     file: "actors/harness/turns.ts",
     from: 'if (state.turnOf(request) || state.queue.has(request)) return undefined;\n    if (isInPhase(state, "held")) return this.#refusal("prompt");',
-to: 'if (state.turnOf(request)) request += "+"; if (isInPhase(state, "held")) return this.#refusal("prompt");',
+    to: 'if (state.turnOf(request)) request += "+"; if (isInPhase(state, "held")) return this.#refusal("prompt");',
   },
   {
     name: "a queued prompt that never has its turn",
@@ -374,13 +374,16 @@ to: 'if (state.turnOf(request)) request += "+"; if (isInPhase(state, "held")) re
   {
     name: "a denied call that runs",
     property: "sessions",
-    file: "store/session/gates.ts", from: 'if (!approved) return { ...gate, stage: "denied" };', to: "",
+    file: "store/session/gates.ts",
+    from: 'if (!approved) return { ...gate, stage: "denied" };',
+    to: "",
   },
   {
     name: "a withheld call that a new process sends",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "const isGated = entry.call in", to: "const isGated = this.#deps.writer.epoch === 1 && entry.call in",
+    from: "const isGated = entry.call in",
+    to: "const isGated = this.#deps.writer.epoch === 1 && entry.call in",
   },
   {
     name: "a timer that the supervisor does not wake for",

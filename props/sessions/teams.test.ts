@@ -13,20 +13,25 @@ const agents = {
   clerk: {},
 };
 
+const rulings = ["allow", "deny", "halve"];
 const anyStep = record({
   does: fc.constantFrom("pay", "pay", "pay", "pay", "handOver", "steer", "rewind", "repeat"),
-  /** The hook allows a payment, denies it, halves it, or asks for approval. */
-  ruling: fc.constantFrom("allow", "deny", "halve", "ask", "ask", "ask"),
-  decision: fc.constantFrom(
-    "approve",
+  /** The hook allows a payment, denies it or halves it, or it asks, and the approval ends in this way. */
+  fate: fc.constantFrom(
+    ...rulings,
+    ...rulings,
     "approve",
     "edit",
+    "edit",
     "edit badly",
-    "deny",
+    "edit badly",
+    "refuse",
     "lapse",
     "cancel",
     "rewind",
   ),
+  /** Whether the session loses its harness before the decision, as it does if a person takes their time. */
+  isSlow: fc.boolean(),
   bySubAgent: fc.constantFrom(false, false, true),
   faults: faultsOf(
     [
@@ -89,7 +94,8 @@ class Conversation {
     readonly background,
   ) {}
 
-  async pay({ ruling, decision, bySubAgent }): Promise<void> {
+  async pay({ fate, isSlow, bySubAgent }): Promise<void> {
+    const ruling = rulings.includes(fate) ? fate : "ask";
     const args = { n: ++this.#count, cents: 100, ruling, note: secret };
     const calls = [{ name: "leak" }, { name: "pay", args }];
     const asked = [{ name: "ask_clerk", args: { prompt: JSON.stringify(calls) } }];
@@ -99,8 +105,9 @@ class Conversation {
     await this.#prompt(JSON.stringify(bySubAgent ? asked : calls));
     const pending = await this.session.pending();
     expect(pending).toHaveLength(Number(mayPay && ruling === "ask"));
+    if (isSlow) await this.env.wait(1500);
     if (pending.length > 0)
-      await this.#decide(decision, pending[0].args, this.background && !bySubAgent);
+      await this.#decide(fate, pending[0].args, this.background && !bySubAgent);
   }
 
   async #decide(decision: string, args, isDeferred: boolean): Promise<void> {
@@ -111,7 +118,7 @@ class Conversation {
     else if (decision === "edit") await session.approve({ args: { ...args, cents: 70 } });
     else if (decision === "edit badly")
       await session.approve({ args: { ...args, ruling: "deny" } });
-    else if (decision === "deny") await session.deny();
+    else if (decision === "refuse") await session.deny();
     else if (decision === "rewind") await this.rewind();
     else if (decision === "cancel" && !isDeferred) await session.cancel();
     else await this.#waitForDeadline();
@@ -229,5 +236,5 @@ test("under any faults, a team makes just the calls that its limits, hooks and a
         expect(payments).toEqual(allowed.filter(isMade));
       });
     }),
-    40,
+    60,
   ));

@@ -183,3 +183,14 @@ test("a config that names a missing agent is refused", async () => {
   const app = project({ model: reportingModel, agents: { a: { handoffs: ["b"] } } });
   expectFailure(await app.logos("run", "Hi"), 2, /agents.a.handoffs.*"agents" has no "b"/);
 });
+
+test("a session whose agent has left the config refuses to run", async () => {
+  const app = project({ model: reportingModel, agents: { a: {}, b: { tools: [] } } });
+  await app.json("run", "Hi", "--agent", "b", "--session", "s");
+  app.write("logos.json", JSON.stringify({ model: reportingModel, agents: { a: {} } }));
+  expectFailure(
+    await app.logos("run", "Hi", "--session", "s"),
+    2,
+    /agent is "b", which the config/,
+  );
+});

@@ -26,6 +26,7 @@ import {
   Project,
   project,
   root,
+  scripted,
 } from "../support/project.ts";
 
 const tools = new Project();
@@ -181,6 +182,64 @@ test("sessions", async () => {
   expect(await guide.shell("node list.mjs")).toMatch(/^r3 idle Refund\nr2 .*\nr1 .*\n$/);
   const [found, page] = await guide.run("logos sessions --search");
   expect([found, page]).toEqual(["", expect.stringMatching(/\nr3 .*\nr2 .*\nr1 /)]);
+  guide.save("order.mjs");
+  await guide.shell("node order.mjs");
+  expect(app.entries("k1", "prompt")).toHaveLength(1);
+  copyFileSync(join(root, "examples/support/box.png"), app.path("box.png"));
+  await guide.run("--file");
+  await guide.run("logos rewind");
+  expect((await logos.session("k1").snapshot()).value).toBe("ready");
+});
+
+test("owners, hooks and approval", async () => {
+  const script = [{ calls: [{ name: "list_orders" }] }, "On its way."];
+  const { app, guide: owners } = open("owners", { config: { model: scripted(...script) } });
+  const [hooks, approval] = ["hooks", "approval"].map(
+    (page) => new GuideReader(`docs/guides/${page}.md`, app, { bin }),
+  );
+  link(app);
+  owners.save("main.mjs", "orders.ts");
+  hooks.save("policy.ts");
+  approval.save("refunds.ts");
+  for (const key of ['"approval"', '"approvals"']) checkConfig(approval.json(key), app);
+  const plugins = { orders: "orders.ts", policy: "policy.ts", refunds: "refunds.ts" };
+  owners.configure({ plugins, models: { calling: callingModel } });
+  const logos = await app.start();
+  expect(await owners.shell("node main.mjs")).toBe("On its way.\n");
+  expect((await owners.run("logos sessions"))[2]).toContain("A1");
+
+  const refund = async (id, metadata) =>
+    makeCalls(await logos.createSession({ id, metadata, model: "calling" }), [
+      "refund",
+      { cents: 20000 },
+    ]);
+  expect((await refund("free", { plan: "free" })).results).toEqual([
+    expect.stringMatching(/Not on this plan/),
+  ]);
+  await Promise.all(["monday", "tuesday", "friday"].map((id) => failure(refund(id))));
+  expect((await approval.run("logos approve")).join()).toMatch(
+    /Refunded 20000.*Refunded 5000.*Not that one/s,
+  );
+});
+
+test("teams", async () => {
+  const { app, guide } = open("teams", { config: { model: callingModel } });
+  guide.save("team.ts");
+  const { agents } = guide.json('"agents"');
+  guide.configure({ agents: { ...agents, support: { ...agents.support, chart: "team.ts" } } });
+  const logos = await app.start();
+  const agentAfterHandoff = async (plan) => {
+    const session = await logos.createSession({ metadata: { plan } });
+    await makeCalls(session, ["transfer_to_billing"]);
+    return (await session.info()).agent;
+  };
+  expect([await agentAfterHandoff("pro"), await agentAfterHandoff("free")]).toEqual([
+    "billing",
+    "support",
+  ]);
+  // This model reads its prompt as a list of calls, so the guide's own prompt is not sent.
+  const [chart] = await guide.run("logos chart", { only: (line) => line.includes("chart") });
+  expect(chart).toContain("logos.handoff.billing [isPaying]");
 });
 
 test("skills", async () => {
@@ -202,19 +261,15 @@ test("undo", async () => {
   guide.save("drafts.ts", "till.ts");
   const { plugins } = guide.json('"builtin"');
   guide.configure({ plugins: { ...plugins, drafts: "drafts.ts", till: "till.ts" } });
-  guide.configure(guide.json('"approval"'));
+
   const logos = await app.start();
   const work = [
     ["save", { path: "draft", text: "Dear" }],
     ["charge", { cents: 5 }],
   ];
-  const withheld = await Promise.all([
-    failure(makeCalls(logos.session("monday"), ...work, ["delete_file", { path: "a" }])),
-    failure(makeCalls(logos.session("tuesday"), ["delete_file", { path: "b" }])),
-  ]);
-  expect(withheld.map(({ code }) => code)).toEqual(["approval_required", "approval_required"]);
+  await makeCalls(logos.session("monday"), ...work, ["delete_file", { path: "a" }]);
   const present = () => ["draft", ...Object.keys(files)].filter((f) => existsSync(app.path(f)));
-  await guide.run("logos approve");
+
   expect(present()).toEqual(["draft", "workspace/b"]);
   await guide.run("--dry-run");
   expect(present()).toEqual(["workspace/a", "workspace/b"]);
@@ -258,6 +313,7 @@ test("models, as far as they go with no provider to ask", async () => {
   const { app, guide } = open("models", { files: { ".env": "ANTHROPIC_API_KEY=none" } });
   link(app, "@ai-sdk/anthropic");
   guide.save("model.ts");
+  checkConfig(guide.json('{ "model": { "provider": "openai"'), app);
   const { models } = guide.json('"models"');
   guide.configure({ ...guide.json('"module"'), models });
   await app.start();
