@@ -1,20 +1,24 @@
 import { parseEvent } from "../../actors/chart/effects.ts";
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { stackIn } from "../../actors/plugin/calls/stack-log.ts";
-import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import { sessionAddress, systemCalls } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
+import { loadSession } from "../../store/session/load.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
 import { assertSessionExists, rootOf } from "../../store/session/tree.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { KeepAliveMode } from "../../supervision/local/keep-alive.ts";
 import { isAlive, signal } from "../../supervision/os/process-id.ts";
 import { Logs, maxLogBytes } from "../../supervision/status/logs.ts";
+import { pendingIn, userName } from "../client/approvals.ts";
 import { Client } from "../client/client.ts";
 import { ClientSession, newSessionId, type WatchedTurn } from "../client/session.ts";
-import { fullTextOf, thinkingOf } from "../render/entries.ts";
+import { thinkingOf } from "../render/entries.ts";
 import type { History } from "./history/history.ts";
+import { wholeTextOf } from "./history/items.ts";
 import type { Action } from "./messages.ts";
 import type { Project } from "./project.ts";
 
@@ -46,6 +50,12 @@ export class Actions {
         for await (const [entry] of transcript.read(sessionStream(action.session), action.seq - 1))
           return prune(textOf(entry as SessionEntry, action.thinking), maxReadChars);
         throw new LogosError("bad_usage", "That entry is no longer there.");
+      case "arguments": {
+        const pending = pendingIn([await loadSession(transcript, action.session)]);
+        const call = pending.find(({ seq }) => seq === action.seq);
+        if (!call) throw new LogosError("bad_usage", "That call no longer waits for approval.");
+        return JSON.stringify(call.args, null, 2);
+      }
       case "stack":
         return stackIn(
           new Logs(this.#project.home.path).tail(action.node, maxLogBytes),
@@ -89,6 +99,7 @@ export class Actions {
     }
     if (action.do === "resume")
       return this.#startTurn(id, (session, watch) => session.resume(watch));
+    const args = action.do === "decide" ? parseArguments(action.args) : undefined;
     return this.#withClient("run", async (client) => {
       const session = new ClientSession(client, id);
       if (action.do === "cancel") return session.cancel();
@@ -98,7 +109,8 @@ export class Actions {
       }
       const { of, seq, approved, reason } = action;
       const root = new ClientSession(client, await rootOf(this.#history.transcript, id));
-      return root.decide({ session: of, seq, approved, reason }).catch((error) => {
+      const by = `${userName() ?? "someone"} (visualizer)`;
+      return root.decide({ session: of, seq, approved, reason, by, args }).catch((error) => {
         if (!hasCode(error, "approval_required", "cancelled")) throw error;
       });
     });
@@ -157,6 +169,22 @@ export class Actions {
   }
 }
 
+function parseArguments(typed: string | undefined): JsonObject | undefined {
+  if (typed === undefined) return undefined;
+  let args: Json;
+  try {
+    args = JSON.parse(typed);
+  } catch (error) {
+    const message = `Nothing was approved, because the arguments are not JSON: ${messageOf(error)}`;
+    throw new LogosError("bad_usage", message);
+  }
+  if (isObject(args)) return args;
+  throw new LogosError(
+    "bad_usage",
+    'Nothing was approved, because the arguments must be a JSON object, such as { "name": "value" }.',
+  );
+}
+
 function textOf(entry: SessionEntry, wantsThinking: boolean | undefined): string {
-  return wantsThinking && entry.type === "model.reply" ? thinkingOf(entry) : fullTextOf(entry);
+  return wantsThinking && entry.type === "model.reply" ? thinkingOf(entry) : wholeTextOf(entry);
 }

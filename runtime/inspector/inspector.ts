@@ -6,9 +6,11 @@ import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
+import type { PromptFile } from "../../store/session/files.ts";
 import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions } from "./actions.ts";
+import { findFile } from "./files.ts";
 import { History } from "./history/history.ts";
 import { PageConnection } from "./page-connection.ts";
 import type { Project } from "./project.ts";
@@ -77,9 +79,11 @@ export class Inspector {
   }
 
   async #listen(port: number): Promise<void> {
-    this.#server = await servePage({ ...this.#record, port }, (socket) => {
+    const fileAt = (query: URLSearchParams): Promise<PromptFile | undefined> =>
+      findFile(this.#project.transcript, query);
+    this.#server = await servePage({ ...this.#record, port, fileAt }, (socket) => {
       const connection = new PageConnection(socket, {
-        view: (query) => buildView(query, this.#project, this.#history),
+        view: (query) => buildView(query, this.#project, this.#history, this.#bus?.table),
         perform: (action) => this.#actions.perform(action),
         wake: () => this.#wake(),
       });
@@ -91,7 +95,7 @@ export class Inspector {
     if (this.#home.inspector()?.port !== this.#record.port) this.#saveRecord(true);
   }
 
-  /** Listens to the bus only to learn when to poll, so a lost message does no harm. */
+  /** Listens to the bus only to learn when to poll, and who has hooks, so a lost message does no harm. */
   #observe(): void {
     const home = this.#home;
     const bus = new RouterBus(() =>

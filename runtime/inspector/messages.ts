@@ -25,7 +25,10 @@ export const actionSchema = z.discriminatedUnion("do", [
     seq,
     approved: z.boolean(),
     reason: z.string().optional(),
+    /** The JSON of the arguments that replace the call's, as it was typed. */
+    args: z.string().optional(),
   }),
+  action("arguments", { session, seq }),
   action("resume", { session }),
   action("cancel", { session }),
   action("undo", { session, to: seq, dryRun: z.boolean(), plan: z.string().optional() }),
@@ -39,6 +42,8 @@ export interface Results {
   seek: number | null;
   seekFault: number | null;
   read: string;
+  /** The whole arguments of a call that awaits approval, as JSON to be edited. */
+  arguments: string;
   /** Null if the plugin's log has no stack for the call. */
   stack: string | null;
   prompt: string;

@@ -3,29 +3,41 @@ import { readFileSync } from "node:fs";
 import { createServer, type IncomingMessage, STATUS_CODES } from "node:http";
 import type { AddressInfo } from "node:net";
 import { type WebSocket, WebSocketServer } from "ws";
+import { messageOf } from "../../protocol/errors.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
 import { isSameSecret } from "../../protocol/wire/listener.ts";
+import type { PromptFile } from "../../store/session/files.ts";
 
 export interface PageServer {
   port: number;
   close(): void;
 }
 
+interface PageServerOptions {
+  port: number;
+  token: string;
+  /** Finds the file of a prompt that a request for `/file` names. */
+  fileAt(query: URLSearchParams): Promise<PromptFile | undefined>;
+}
+
 type Refusal = [status: number, message: string];
+type Reply = { status: number; type: string; body: string | Buffer; headers?: object };
 
 const maxPages = 64;
+/** An imported session may claim any type for a file, so only these are believed. */
+const passiveTypes = /^(image\/(png|jpeg|gif|webp)|application\/pdf|text\/plain)$/;
 const assetTypes = {
   "app.js": "text/javascript",
   "layout.js": "text/javascript",
   "app.css": "text/css",
 };
 
-/** Serves the page and its socket on loopback, to this origin alone and only with the token. */
+/** Serves the page, its socket and prompts' files on loopback, to this origin alone and only with the token. */
 export async function servePage(
-  { port, token }: { port: number; token: string },
+  { port, token, fileAt }: PageServerOptions,
   admit: (socket: WebSocket) => void,
 ): Promise<PageServer> {
-  const files = new Map<string, { type: string; body: string | Buffer }>([
+  const assets = new Map<string, { type: string; body: string | Buffer }>([
     ["/", { type: "text/html", body: shell(token) }],
     ...Object.entries(assetTypes).map(([name, type]) => {
       const body = readFileSync(new URL(`./page/${name}`, import.meta.url));
@@ -34,20 +46,32 @@ export async function servePage(
   ]);
   const sockets = new WebSocketServer({ noServer: true, maxPayload: maxValueBytes });
 
-  const server = createServer((request, response) => {
+  const replyTo = async (request: IncomingMessage): Promise<Reply> => {
     const refusal = refusalOf(request, token);
-    const file = !refusal && request.method === "GET" && files.get(partsOf(request).path);
-    const [status, message] = refusal ?? [404, "There is no such page."];
-    response.writeHead(file ? 200 : status, {
-      "content-type": `${file ? file.type : "text/plain"}; charset=utf-8`,
+    if (refusal) return replyOf(refusal);
+    const { path, query } = partsOf(request);
+    const isGet = request.method === "GET";
+    if (isGet && path === "/file") return fileReplyOf(await fileAt(query));
+    const asset = isGet && assets.get(path);
+    if (!asset) return replyOf([404, "There is no such page."]);
+    return { status: 200, type: `${asset.type}; charset=utf-8`, body: asset.body };
+  };
+
+  const server = createServer(async (request, response) => {
+    const { status, type, body, headers } = await replyTo(request).catch((error) =>
+      replyOf([500, messageOf(error)]),
+    );
+    response.writeHead(status, {
+      "content-type": type,
       "content-security-policy":
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; " +
-        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+        "img-src data: blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
       "x-content-type-options": "nosniff",
       "referrer-policy": "no-referrer",
       "cache-control": "no-store",
+      ...headers,
     });
-    response.end(file ? file.body : `${message}\n`);
+    response.end(body);
   });
   server.on("upgrade", (request, socket, head) => {
     socket.on("error", () => {});
@@ -61,6 +85,25 @@ export async function servePage(
     close() {
       server.close().closeAllConnections();
       for (const socket of sockets.clients) socket.terminate();
+    },
+  };
+}
+
+function replyOf([status, message]: Refusal): Reply {
+  return { status, type: "text/plain; charset=utf-8", body: `${message}\n` };
+}
+
+/** A file is a user's data, so it is never sent as a page. The page names the download, and no header does. */
+function fileReplyOf(file: PromptFile | undefined): Reply {
+  if (!file) return replyOf([404, "That file is no longer there."]);
+  return {
+    status: 200,
+    type: passiveTypes.test(file.mediaType) ? file.mediaType : "application/octet-stream",
+    body: Buffer.from(file.data, "base64"),
+    headers: {
+      "content-disposition": "attachment",
+      "content-security-policy": "default-src 'none'; sandbox",
+      "cross-origin-resource-policy": "same-origin",
     },
   };
 }

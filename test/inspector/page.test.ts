@@ -240,9 +240,11 @@ inBrowser("a reply is shown as it streams, in a system that the page has started
 
   await page.expectText(".top .word").toBe("stopped");
   app.write("logos.json", JSON.stringify({ model: server.model() }));
-  server.replyWith(openStream(sse(delta({ content: "<i>Half" }))));
+  server.replyWith(openStream(sse(delta({ reasoning_content: "Let me see" }))));
   await page.button("Send").click();
-  await page.expectText('[data-label="model"] .what').toMatch(/^<i>Halfreplying…/);
+  await page.expectText('[data-label="model"] details[open] .text').toBe("Let me see");
+  server.requests[0].response.write(sse(delta({ content: "<i>Half" })));
+  await page.expectText('[data-label="model"] .what').toMatch(/see<i>Halfreplying…/);
   const usage = {
     choices: [],
     usage: {
@@ -252,7 +254,7 @@ inBrowser("a reply is shown as it streams, in a system that the page has started
     },
   };
   server.requests[0].response.end(sse(delta({ content: " and all" }), usage) + finish("stop"));
-  await page.expectText('[data-label="model"] .text').toBe("<i>Half and all");
+  await page.expectText('[data-label="model"] .what > .text').toBe("<i>Half and all");
   await page.expectText(".bar .facts").toContain("1,234 tokens in (1,000 cached), 7 out");
   await page.expectText('[data-label="user"] .what').toBe(markup);
   expect(await page.locator("main img, main b, main i").count()).toBe(0);

@@ -79,7 +79,7 @@ inBrowser(
     await logos.session("old-b").fork({ as: "copy" });
     await page.link("Activity").click();
     await page.expectText('[aria-label="Turns"] strong').toBe("81");
-    await page.expectText('[aria-label="Tokens"] strong').toBe("891");
+    await page.expectText('[aria-label^="Tokens"] strong').toBe("810\n81");
     await page.expectText("tbody tr:first-child :is(th, td:nth-child(-n + 3))").toBe("pay\n1\n0");
   },
 );

@@ -21,7 +21,7 @@ export async function open(url, hash = "", options = {}) {
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (line) => /Security Policy/.test(line.text()) && faults.push(line.text()));
   page.on("request", (request) => {
-    if (new URL(request.url()).host !== new URL(url).host) faults.push(request.url());
+    if (new URL(request.url()).origin !== new URL(url).origin) faults.push(request.url());
   });
   onTestFinished(async () => {
     await page.close();

@@ -54,14 +54,17 @@ class WorkIndex extends StreamIndex {
     }
     if (!("call" in entry)) return;
     if (type === "tool.call") this.#open.set(entry.call, { at: time, name: entry.name });
-    if (type === "model.request") this.#open.set(entry.call, { at: time, name: "" });
+    if (type === "model.request" && !entry.approved)
+      this.#open.set(entry.call, { at: time, name: "" });
     const open = this.#open.get(entry.call);
     if (!open) return;
-    if (type === "approval.request") open.isWithheld = true;
+    if (type === "approval.request" || error?.code === "approval_required") open.isWithheld = true;
+    if (type === "verdict" && entry.hook === "beforeTool")
+      Object.assign(open, { at: time, isWithheld: entry.deny !== undefined });
     if (type === "approval.decision")
       Object.assign(open, { at: time, isWithheld: !entry.approved });
     const ended = { time, ms: time - open.at, failed };
-    // A call that was never approved has not run.
+    // A call that a hook denied, or that was never approved, has not run.
     if (type === "tool.result") {
       if (!open.isWithheld) this.work.push({ kind: "tool", name: open.name, ...ended });
     } else if (type === "model.reply" || type === "model.error")

@@ -1,63 +1,41 @@
-import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport } from "../../../store/session/entries.ts";
-import type { Usage } from "../../../store/session/usage.ts";
-import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
-import { type Excerpt, excerptOf } from "../../render/excerpt.ts";
+import { infoOfFile } from "../../../store/session/files.ts";
+import { lineReader } from "../../render/entries.ts";
+import { excerptOf } from "../../render/excerpt.ts";
+import {
+  type Item,
+  type ItemOf,
+  type ItemVerdict,
+  itemOpenedBy,
+  revise,
+  speechChars,
+  verdictIn,
+  wholeTextOf,
+} from "./items.ts";
 import type { TimedCall } from "./plugin-index.ts";
 import { countUpTo, type Timed } from "./stream-index.ts";
 
-/**
- * One row of a conversation. `end` is the entry that gave a call or a model's reply its outcome. An item
- * that `isInherited` was open when its session was forked, and is not running in the fork.
- */
-export type Item = Timed & { seq: number; end?: Timed & { seq: number }; isInherited?: true } & (
-    | { kind: "line"; label: string; body: Excerpt }
-    | {
-        kind: "model";
-        body: Excerpt;
-        thinking?: Excerpt;
-        usage?: Usage;
-        ms?: number;
-        error?: string;
-        cancelled?: boolean;
-      }
-    | {
-        kind: "call";
-        id: string;
-        name: string;
-        args: Excerpt;
-        /** A tool's effect, or else the kind of step. */
-        effect?: Effect | "actor" | "sub-agent" | "undo";
-        node?: string;
-        session?: string;
-        approval?: "withheld" | "approved" | "denied";
-        result?: Excerpt;
-        /** The error's code, if the call ended in one. */
-        code?: string;
-        /** The plugin died during the call. */
-        cutOff?: boolean;
-        undone?: string;
-        ms?: number;
-      }
-  );
+/** A call, and the index of its item. `attempt` is the model's attempt that is being streamed. */
+type KnownCall = { index: number; timed: TimedCall; attempt?: string };
+type Line = { label: string; text: string };
 
-type Of<Kind extends Item["kind"]> = Extract<Item, { kind: Kind }>;
-type Open = { index: number; item: Item; call: TimedCall; attempt?: string };
-
-const speechChars = 20_000;
-const dataChars = 600;
 const eventChars = 200;
-const dataLines = 6;
 
-/** A session's entries as items to display. A call and its result are one item. */
+/** A session's entries as items to display. A call, its verdicts and its result are one item. */
 export class Conversation {
   readonly calls: TimedCall[] = [];
   /** Every version of every item, so that `at` can show any time. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
-  readonly #open = new Map<string, Open>();
+  readonly #latest: Item[] = [];
+  /** Ended calls are kept too, since a decision or a verdict may follow a result. */
+  readonly #known = new Map<string, KnownCall>();
   readonly #read = lineReader();
-  #length = 0;
+  /** The verdict on the prompt that comes next. */
+  #promptVerdict: ItemVerdict | undefined;
+  /** The call to `ask_NAME` whose sub-agent comes next. */
+  #delegated: KnownCall | undefined;
+  #undoBeganAt = 0;
 
   at(time: number): Item[] {
     const items: Item[] = [];
@@ -66,29 +44,18 @@ export class Conversation {
     return items;
   }
 
-  /** Applies an entry, and returns its label for the timeline, if it has one. */
-  apply(entry: SessionEntry, time: number): string | undefined {
+  /** Applies an entry while `agent` is active, and returns its label for the timeline, if it has one. */
+  apply(entry: SessionEntry, time: number, agent?: string): string | undefined {
     const lines = this.#read(entry);
-    const open = "call" in entry ? this.#open.get(entry.call) : undefined;
-    const item = itemOpenedBy(entry, time);
-    const revised = open && revise(open, entry, time);
-    if (revised) this.#versions.push({ time, index: open.index, item: revised });
-    if (revised) open.item = revised;
-    if (revised && "ms" in revised && "call" in entry) {
-      Object.assign(open.call, {
-        end: time,
-        failed: "error" in entry && entry.error?.code !== "cancelled",
-      });
-      this.#open.delete(entry.call);
-    }
-    if (!revised && item?.kind !== "call") {
-      for (const { label, text } of lines) {
-        const body = excerptOf(text, entry.seq, "event" in entry ? eventChars : speechChars);
-        this.#add({ kind: "line", seq: entry.seq, time, label, body });
-      }
-    }
-    if (item && "call" in entry) this.#openCall(entry.call, item);
+    const item = itemOpenedBy(entry, time, agent);
+    if (entry.type === "verdict" && entry.hook === "beforePrompt")
+      this.#judgePrompt(verdictIn(entry), time);
+    else if (!this.#revise(entry, time) && item?.kind !== "call")
+      for (const line of lines) this.#addLine(entry, line, time);
+    if (item && "call" in entry) this.#openCall(entry, item);
     if (entry.type === "forked") this.#markInherited(time);
+    if (entry.type === "undo.begin") this.#undoBeganAt = entry.seq;
+    if (entry.type === "rewind") this.#markRewound(entry.to, time);
     if ("report" in entry && entry.report) this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
@@ -96,118 +63,98 @@ export class Conversation {
     return entry.type.startsWith("model.") ? entry.type.replace(".", " ") : undefined;
   }
 
-  #markInherited(time: number): void {
-    for (const open of this.#open.values()) {
-      open.item = { ...open.item, isInherited: true };
-      this.#versions.push({ time, index: open.index, item: open.item });
+  /** A prompt that was denied is not recorded, so its verdict has a row of its own. */
+  #judgePrompt(verdict: ItemVerdict, time: number): void {
+    const { seq, deny } = verdict;
+    const body = { text: "A prompt was denied, so its text was not recorded." };
+    if (deny === undefined) this.#promptVerdict = verdict;
+    else this.#add({ kind: "line", seq, time, label: "refused", body, verdicts: [verdict] });
+  }
+
+  #addLine(entry: SessionEntry, { label, text }: Line, time: number): void {
+    const { seq, type } = entry;
+    const line = { kind: "line", seq, time, label } as const;
+    if (type === "prompt" || type === "prompt.queued" || type === "prompt.steered") {
+      const body = excerptOf(wholeTextOf(entry), seq, speechChars);
+      const verdicts = this.#promptVerdict && [this.#promptVerdict];
+      this.#promptVerdict = undefined;
+      this.#add({ ...line, body, files: entry.files?.map(infoOfFile), verdicts });
+      return;
     }
+    const isData = "event" in entry || type === "profile";
+    this.#add({ ...line, body: excerptOf(text, seq, isData ? eventChars : speechChars) });
+  }
+
+  /** Returns whether the entry has changed the item of its call. */
+  #revise(entry: SessionEntry, time: number): boolean {
+    const known = "call" in entry ? this.#known.get(entry.call) : undefined;
+    if (!known) return false;
+    const isNewAttempt = "attempt" in entry && entry.attempt !== known.attempt;
+    if ("attempt" in entry) known.attempt = entry.attempt;
+    const revised = revise(this.#latest[known.index] as Item, entry, time, isNewAttempt);
+    if (!revised) return false;
+    this.#set(known.index, revised, time);
+    if ("delegated" in entry) this.#delegated = known;
+    const { timed } = known;
+    if (timed.end !== undefined) return true;
+    if (entry.type === "verdict" && entry.hook === "beforeTool")
+      timed.sent = entry.asks || entry.deny !== undefined ? Infinity : time;
+    if (entry.type === "approval.request") timed.sent = Infinity;
+    if (entry.type === "approval.decision" && entry.approved) timed.sent = time;
+    if (entry.type === "tool.sent") timed.node = entry.route.node;
+    const code = "error" in entry ? entry.error?.code : undefined;
+    const failed = code !== undefined && code !== "cancelled" && code !== "approval_required";
+    if (revised.end) Object.assign(timed, { end: time, failed });
+    return true;
+  }
+
+  #openCall(entry: SessionEntry & { call: string }, item: ItemOf<"call" | "model">): void {
+    const { time } = item;
+    const { name, node } =
+      item.kind === "call" ? item : { name: systemNodes.model, node: systemNodes.model };
+    const timed: TimedCall = { time, id: entry.call, name, node };
+    if ("checked" in entry) timed.sent = Infinity;
+    this.calls.push(timed);
+    const asking = entry.type === "agent.call" && entry.named ? this.#delegated : undefined;
+    const index = asking?.index ?? this.#latest.length;
+    this.#known.set(entry.call, { index, timed });
+    // The sub-agent takes the row of the call that asked for it, whose result said only that it was asked.
+    const asked = this.#latest[index];
+    if (asked?.kind === "call" && item.kind === "call") {
+      const { name, verdicts, approval } = asked;
+      this.#delegated = undefined;
+      this.#set(index, { ...item, name, verdicts, approval, time: asked.time }, time);
+    } else this.#set(index, item, time);
+  }
+
+  #markInherited(time: number): void {
+    for (const { index } of this.#known.values()) {
+      const item = this.#latest[index] as Item;
+      const isOpen = !item.end || (item.kind === "call" && item.approval?.state === "withheld");
+      if (isOpen) this.#set(index, { ...item, isInherited: true }, time);
+    }
+  }
+
+  #markRewound(to: number, time: number): void {
+    for (const [index, item] of this.#latest.entries())
+      if (item.seq > to && item.seq < this.#undoBeganAt && !item.isRewound)
+        this.#set(index, { ...item, isRewound: true }, time);
   }
 
   #markUndone({ undone }: UndoReport, time: number): void {
     const ways = new Map(undone.map(({ seq, how }) => [seq, how]));
-    for (const [index, item] of this.at(time).entries()) {
+    for (const [index, item] of this.#latest.entries()) {
       const how = ways.get(item.seq);
-      if (how && item.kind === "call")
-        this.#versions.push({ time, index, item: { ...item, undone: how } });
+      if (how && item.kind === "call") this.#set(index, { ...item, undone: how }, time);
     }
   }
 
-  #add(item: Item): number {
-    this.#versions.push({ time: item.time, index: this.#length, item });
-    return this.#length++;
+  #add(item: Item): void {
+    this.#set(this.#latest.length, item, item.time);
   }
 
-  #openCall(id: string, item: Of<"call" | "model">): void {
-    const { name, node } =
-      item.kind === "call" ? item : { name: systemNodes.model, node: systemNodes.model };
-    const timedCall = { time: item.time, id, name, node };
-    this.calls.push(timedCall);
-    this.#open.set(id, { index: this.#add(item), item, call: timedCall });
+  #set(index: number, item: Item, time: number): void {
+    this.#latest[index] = item;
+    this.#versions.push({ time, index, item });
   }
-}
-
-function isResult(
-  entry: SessionEntry,
-): entry is Extract<SessionEntry, { type: `${string}.result` }> {
-  return entry.type.endsWith(".result");
-}
-
-/** Returns the first few lines of a call's arguments or result. */
-function dataExcerpt(entry: SessionEntry): Excerpt {
-  const text = fullTextOf(entry);
-  return excerptOf(text, entry.seq, text.slice(0, dataChars).split("\n", dataLines).join().length);
-}
-
-function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> | undefined {
-  const place = { seq: entry.seq, time };
-  const call = (name: string): Of<"call"> => {
-    return {
-      kind: "call",
-      ...place,
-      id: "call" in entry ? entry.call : "",
-      name,
-      args: dataExcerpt(entry),
-    };
-  };
-  switch (entry.type) {
-    case "model.request":
-      return { kind: "model", ...place, body: { text: "" } };
-    case "tool.call": {
-      const { effect, node } =
-        "route" in entry ? entry.route : { effect: undefined, node: undefined };
-      return { ...call(entry.name), effect, node };
-    }
-    case "actor.call":
-      return { ...call(entry.name), effect: "actor" };
-    case "agent.call":
-      return { ...call(entry.actor ?? entry.session), effect: "sub-agent", session: entry.session };
-    case "undo.call":
-      return { ...call("undo"), effect: "undo" };
-    default:
-      return undefined;
-  }
-}
-
-function revise(open: Open, entry: SessionEntry, time: number): Item | undefined {
-  const { item } = open;
-  const ended = { ms: Math.round(time - item.time), end: { time, seq: entry.seq } };
-  if (item.kind === "call") {
-    if (entry.type === "approval.request") {
-      open.call.sent = Infinity;
-      return { ...item, approval: "withheld" };
-    }
-    if (entry.type === "approval.decision") {
-      if (entry.approved) open.call.sent = time;
-      return { ...item, approval: entry.approved ? "approved" : "denied" };
-    }
-    if (entry.type === "tool.sent") {
-      open.call.node = entry.route.node;
-      return { ...item, node: entry.route.node, effect: entry.route.effect };
-    }
-    if (!isResult(entry)) return undefined;
-    const result = dataExcerpt(entry);
-    const code = "error" in entry ? entry.error.code : undefined;
-    return { ...item, result, code, cutOff: "cutOff" in entry, ...ended };
-  }
-  if (item.kind !== "model") return undefined;
-  if (entry.type === "model.text") {
-    const before = open.attempt === entry.attempt ? item.body.text : "";
-    open.attempt = entry.attempt;
-    const isFull = before.length > speechChars;
-    return { ...item, body: isFull ? { text: before, cut: 0 } : { text: before + entry.text } };
-  }
-  if (entry.type === "model.error") {
-    const { code, message } = entry.error;
-    return { ...item, error: message, cancelled: code === "cancelled", ...ended };
-  }
-  if (entry.type !== "model.reply") return undefined;
-  const thought = thinkingOf(entry);
-  const thinking = thought ? excerptOf(thought, entry.seq, speechChars) : undefined;
-  return {
-    ...item,
-    body: excerptOf(fullTextOf(entry), entry.seq, speechChars),
-    thinking,
-    usage: entry.usage,
-    ...ended,
-  };
 }

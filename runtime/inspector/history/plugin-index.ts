@@ -1,4 +1,5 @@
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
+import { isHookName } from "../../../protocol/hooks.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import { changesOf, type PluginBody, type StateChange } from "../../../store/plugin/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
@@ -10,10 +11,11 @@ export type TimedCall = Timed & {
   id: string;
   name: string;
   node?: string;
-  /** When the call was sent to that node, if it first had to wait for approval. */
+  /** When the call was sent to that node, if it first had to wait for hooks or for approval. */
   sent?: number;
   end?: number;
   failed?: boolean;
+  isHook?: boolean;
 };
 
 const maxCalls = 10_000;
@@ -47,10 +49,12 @@ export class PluginIndex extends StreamIndex {
     if (entry.type === "step") note("took a step");
     if (entry.type === "undone") note("took a call back");
     if (entry.type === "started" || entry.type === "finished") {
-      const call = this.#open.get(entry.call) ?? { time, id: entry.call, name: entry.tool };
+      const isHook = isHookName(entry.tool);
+      const name = isHook ? `${entry.tool.split(":")[1]} hook` : entry.tool;
+      const call = this.#open.get(entry.call) ?? { time, id: entry.call, name, isHook };
       if (!this.#open.has(entry.call)) this.calls.push(call);
       this.#open.set(entry.call, call);
-      note(`${entry.type} ${entry.tool}`);
+      note(`${entry.type} ${name}`);
       if (entry.type === "finished") Object.assign(call, { end: time, failed: entry.failed });
       if (entry.type === "finished") this.#open.delete(entry.call);
     }

@@ -20,6 +20,7 @@ type Commit = Timed &
     usage: Usage;
     awaits: Awaited | undefined;
     dormant: boolean;
+    agent: string | undefined;
     outline: Outline | undefined;
   };
 
@@ -72,7 +73,7 @@ export class SessionIndex extends StreamIndex {
       this.breach = messageOf(error);
     }
     try {
-      const label = this.conversation.apply(entry, time);
+      const label = this.conversation.apply(entry, time, this.state.agent);
       this.#commit.label ??= label;
       const step = !this.breach && this.#explainer.read(entry, before, this.state.chart);
       if (step) this.steps.push({ ...step, time });
@@ -113,9 +114,9 @@ export class SessionIndex extends StreamIndex {
 
   #addCommit(time: number): void {
     const { state, position: seq } = this;
-    const { usage, outline, dormant } = state;
+    const { usage, outline, dormant, agent } = state;
     const status: SessionStatus = this.breach ? { state: "damaged" } : statusOf(state);
     const awaits = awaitedBy(state, status);
-    this.commits.push({ time, seq, ...status, usage, outline, dormant, awaits });
+    this.commits.push({ time, seq, ...status, usage, outline, dormant, agent, awaits });
   }
 }

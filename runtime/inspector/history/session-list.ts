@@ -14,7 +14,7 @@ import type { Transcript } from "../../../store/stream/transcript.ts";
 /** What a list is narrowed to. `search` is looked for in ids, and in what was said. */
 export type SessionFilter = { search?: string } & Pick<
   SummaryQuery,
-  "after" | "states" | "parent" | "updatedSince"
+  "after" | "states" | "parent" | "owner" | "agent" | "updatedSince"
 >;
 
 /** The most sessions that a page lists. One more is read, to know whether there are more. */

@@ -9,6 +9,7 @@ import { type ApprovalView, approvalsOf } from "./session.ts";
 /** A session that waits for a person. `held` is why it is on hold, if it is. */
 export type InboxRow = {
   id: string;
+  owner?: string;
   about: string;
   since: number;
   chartState: string;
@@ -38,6 +39,7 @@ export async function inboxView(history: History): Promise<InboxView> {
     } = summary;
     rows.push({
       id,
+      owner: summary.owner,
       about,
       since,
       chartState: describeState(value),

@@ -7,19 +7,27 @@ import {
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
 import type { Awaited } from "../../../store/index/summary.ts";
+import type { ApprovalTerms } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 import { noUsage, type Usage } from "../../../store/session/usage.ts";
 import type { Processes } from "../../../store/system/process-entries.ts";
 import { pendingIn } from "../../client/approvals.ts";
-import type { Item } from "../history/conversation.ts";
 import type { History } from "../history/history.ts";
+import type { Item } from "../history/items.ts";
 import { describeDeath } from "../history/process-index.ts";
 import type { SessionIndex } from "../history/session-index.ts";
 import { latestAt } from "../history/stream-index.ts";
 
 /** A call that awaits approval. `of` is the session that made it, which may be a sub-agent. */
-export type ApprovalView = { of: string; seq: number; tool: string; args: string };
+export type ApprovalView = ApprovalTerms & {
+  of: string;
+  seq: number;
+  tool: string;
+  args: string;
+  /** The call waits in the background, while its session goes on. */
+  isDeferred: boolean;
+};
 
 export type SessionView = {
   /** At a time before a fork was made, this is its original's id, and the view is the original's. */
@@ -42,6 +50,11 @@ export type SessionView = {
   breach?: string;
   parent?: string;
   actor?: string;
+  owner?: string;
+  /** The one of the config's `agents` that was active at the time that is shown. */
+  agent?: string;
+  /** The session's metadata, as JSON. */
+  metadata?: string;
   forkedFrom?: string;
   client?: string;
   awaits?: Awaited;
@@ -55,6 +68,7 @@ export type SessionView = {
 
 const maxItems = 20_000;
 const argsChars = 20_000;
+const metadataChars = 50_000;
 
 export async function sessionView(
   history: History,
@@ -69,10 +83,12 @@ export async function sessionView(
     state,
     reason,
     dormant,
+    agent,
     awaits,
     seq = 0,
     usage = noUsage(),
   } = latestAt(index.commits, time) ?? {};
+  const { owner, metadata } = sessionState.profile;
   const chart = index.chart.at(time) as PersistedRootChart | null;
   const items = [...index.conversation.at(time), ...deathsIn(history, index, time)];
   // Drop items by the thousand, so that the page is not sent every item again for each new one.
@@ -92,6 +108,9 @@ export async function sessionView(
     breach,
     parent: sessionState.parent?.session || undefined,
     actor: sessionState.parent?.actor,
+    owner,
+    agent,
+    metadata: metadata && prune(JSON.stringify(metadata, null, 2), metadataChars),
     forkedFrom: sessionState.forkedFrom,
     client: sessionState.client,
     awaits,
@@ -162,9 +181,13 @@ async function undoneAbove(
 }
 
 export function approvalsOf(state: SessionState): ApprovalView[] {
-  return pendingIn([state]).map(({ seq, tool, args }) => {
-    return { of: state.stream.name, seq, tool, args: prune(JSON.stringify(args), argsChars) };
-  });
+  const deferred = Object.values(state.calls.deferred);
+  return pendingIn([state]).map((call) => ({
+    ...call,
+    of: state.stream.name,
+    args: prune(JSON.stringify(call.args), argsChars),
+    isDeferred: deferred.some(({ seq }) => seq === call.seq),
+  }));
 }
 
 async function approvalsIn(history: History, index: SessionIndex): Promise<ApprovalView[]> {

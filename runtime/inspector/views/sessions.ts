@@ -11,6 +11,8 @@ export type SessionRow = {
   id: string;
   /** The id that a sub-agent's parent gave it. */
   actor?: string;
+  owner?: string;
+  agent?: string;
   updated: number;
   about: string;
   state?: string;
@@ -19,8 +21,14 @@ export type SessionRow = {
   awaits?: Awaited;
 };
 
-/** `next` is where the following page begins, if there is one. */
-export type SessionsView = { rows: SessionRow[]; next?: ListingKey };
+export type SessionsView = {
+  rows: SessionRow[];
+  /** Where the following page begins, if there is one. */
+  next?: ListingKey;
+  /** The owners and the agents of the newest and the listed sessions, for the filters to suggest. */
+  owners: string[];
+  agents: string[];
+};
 
 /** A session and its sub-agents, each after its parent. `more` means that some are left out. */
 export type FamilyView = {
@@ -37,7 +45,12 @@ export async function sessionsView(
   const listed = summaries.slice(0, maxListed);
   const rows = listed.flatMap((summary) => rowOf(history, summary, time) ?? []);
   const last = summaries.length > maxListed ? listed.at(-1) : undefined;
+  const known = [...history.list.newest, ...listed];
+  const namesOf = (key: "owner" | "agent"): string[] =>
+    [...new Set(known.flatMap((summary) => summary[key] ?? []))].sort();
   return {
+    owners: namesOf("owner"),
+    agents: namesOf("agent"),
     rows: rows.sort((a, b) => b.updated - a.updated),
     next: last && [last.updatedAt, last.id],
   };
@@ -81,7 +94,7 @@ function rowOf(
   summary: SessionSummary,
   time: number,
 ): SessionRow | undefined {
-  const { id, actor, createdAt, updatedAt: updated, firstPrompt } = summary;
+  const { id, actor, owner, agent, createdAt, updatedAt: updated, firstPrompt } = summary;
   if (time < createdAt) return undefined;
   const index = sessions.get(id);
   // The summary of a session that has just begun may be from before its first prompt.
@@ -89,13 +102,18 @@ function rowOf(
   const row = {
     id,
     actor,
+    owner,
+    agent,
     about,
     updated,
     reason: summary.reason && truncate(summary.reason, 200),
   };
   if (index?.problem) return { ...row, state: "damaged" };
   const commit = index && latestAt(index.commits, time);
-  if (commit) return { ...row, updated: commit.time, state: commit.state, awaits: commit.awaits };
+  if (commit) {
+    const { state, awaits, agent } = commit;
+    return { ...row, updated: commit.time, state, awaits, agent };
+  }
   if (time < updated) return { ...row, updated: createdAt };
   return { ...row, state: summary.state, awaits: summary.awaits };
 }

@@ -60,7 +60,11 @@ export async function shownView(
 function rowsOf(message: ShownMessage): ShownRow[] {
   if (message.role === "tool")
     return message.results.map(({ name, text }) => ({ role: "result", text: `${name}: ${text}` }));
-  if (message.role !== "assistant") return [message];
+  if (message.role === "notice") return [message];
+  if (message.role === "user") {
+    const named = (message.files ?? []).map(({ name, mediaType }) => `[${name}: ${mediaType}]`);
+    return [{ role: "user", text: [...named, message.text].join("\n") }];
+  }
   return [{ role: "model", text: message.parts.map(partText).join("\n") }];
 }
 

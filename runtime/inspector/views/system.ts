@@ -1,4 +1,6 @@
+import { hookKinds, hookName } from "../../../protocol/hooks.ts";
 import { sessionAt, systemNodes } from "../../../protocol/names.ts";
+import type { Registry } from "../../../protocol/routing/registry.ts";
 import type { Processes, ProcessState } from "../../../store/system/process-entries.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
@@ -7,8 +9,9 @@ import { Logs } from "../../../supervision/status/logs.ts";
 import type { History } from "../history/history.ts";
 import { runningOn } from "./status.ts";
 
-/** Memory and output are not recorded, so only a live view has them. */
+/** Memory, output and hooks are not recorded, so only a live view has them. */
 export type ProcessView = ProcessState & {
+  hooks?: string[];
   memoryMb?: number;
   lastLine?: string;
   isUnmeasured?: true;
@@ -19,17 +22,25 @@ const outputBytes = 16 * 1024;
 /** Beyond this many processes, memory and output are left out, since each costs a system call. */
 const maxMeasured = 300;
 
-export function systemView(history: History, home: Home, time: number): ProcessView[] {
+export function systemView(
+  history: History,
+  home: Home,
+  time: number,
+  table?: Registry,
+): ProcessView[] {
   const logs = new Logs(home.path);
   const { machine } = home.record() ?? {};
   return [...processesAt(history, home, time).values()].map((process, nth) => {
     const waitingFor = [...process.waitingFor, ...awaitedBy(history, process.id, time)];
     const isLocal = (process.machine ?? machine) === machine;
     if (time !== Infinity) return { ...process, waitingFor };
-    if (nth >= maxMeasured || !isLocal) return { ...process, waitingFor, isUnmeasured: true };
+    const offered = table?.node(process.id)?.provides ?? [];
+    const hooks = hookKinds.filter((kind) => offered.some(({ name }) => name === hookName(kind)));
+    if (nth >= maxMeasured || !isLocal)
+      return { ...process, waitingFor, hooks, isUnmeasured: true };
     const memoryMb = (process.pid && Math.round(residentMb(process.pid))) || undefined;
     const lastLine = logs.tail(process.id, lastLineBytes).trimEnd().split("\n").at(-1);
-    return { ...process, waitingFor, memoryMb, lastLine: lastLine || undefined };
+    return { ...process, waitingFor, hooks, memoryMb, lastLine: lastLine || undefined };
   });
 }
 

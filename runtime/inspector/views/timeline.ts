@@ -21,7 +21,8 @@ export type Lane = {
   state?: string;
   states: (Range & { state: string })[];
   /** The lane's calls. Those that overlap get different values of `row`. */
-  calls: (Range & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
+  calls: (Range &
+    Timed & { name: string; row: number; ms?: number; failed?: boolean; isHook?: boolean })[];
   /** A death that no supervisor has seen has no `time`. */
   marks: { x: number; time?: number; kind: "death" | "recovery" | "switch"; text: string }[];
 };
@@ -120,13 +121,13 @@ class Lanes {
     return lane;
   }
 
-  addCall(lane: Lane, { time, end, name, failed }: TimedCall): void {
+  addCall(lane: Lane, { time, end, name, failed, isHook }: TimedCall): void {
     const [x, to] = [this.#scale.x(time), this.#scale.x(end ?? Infinity)];
     const taken = lane.calls.slice(-4 * maxRows).filter((other) => other.to > x && other.x < to);
     let row = 0;
     while (row < maxRows - 1 && taken.some((other) => other.row === row)) row += 1;
     const ms = end === undefined ? undefined : Math.round(end - time);
-    lane.calls.push({ x, to, time, name, row, ms, failed });
+    lane.calls.push({ x, to, time, name, row, ms, failed, isHook });
   }
 
   sorted(): Lane[] {

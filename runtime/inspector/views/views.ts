@@ -2,6 +2,7 @@
 // one, add a row to `views`. The page then gets it, typed, from `useView`.
 import { z } from "zod";
 import { streamNamePattern } from "../../../protocol/names.ts";
+import type { Registry } from "../../../protocol/routing/registry.ts";
 import { sessionStatuses } from "../../../store/index/summary.ts";
 import type { History } from "../history/history.ts";
 import type { Project } from "../project.ts";
@@ -17,7 +18,7 @@ import { outputView, processesAt, systemView } from "./system.ts";
 import { timelineView } from "./timeline.ts";
 
 /** The present is the `time` Infinity, so live and past views share code. */
-type Source = Project & { history: History; time: number };
+type Source = Project & { history: History; time: number; table?: Registry };
 
 export const fields = {
   /** A time in the past. Without one, a view is live. */
@@ -32,6 +33,8 @@ const filter = z.object({
   search: z.string().max(200).optional(),
   states: z.array(z.enum(sessionStatuses)).optional(),
   parent: z.null().optional(),
+  owner: z.string().max(1000).optional(),
+  agent: z.string().max(1000).optional(),
   updatedSince: z.number().optional(),
   after: z.tuple([z.number(), session]).optional(),
 });
@@ -46,7 +49,9 @@ function view<Shape extends z.ZodRawShape, Result>(
 
 const views = {
   status: view({ at }, (_, source) => statusView(source.history, source, source.time)),
-  system: view({ at }, (_, { history, home, time }) => systemView(history, home, time)),
+  system: view({ at }, (_, { history, home, time, table }) =>
+    systemView(history, home, time, table),
+  ),
   output: view({ node }, ({ node }, { home }) => outputView(home, node)),
   charts: view({ at, node }, ({ node }, { history, home, time }) =>
     chartsView(history, node, processesAt(history, home, time).get(node), time),
@@ -89,7 +94,8 @@ export async function buildView(
   query: Query,
   project: Project,
   history: History,
+  table?: Registry,
 ): Promise<unknown> {
   const time = ("at" in query ? query.at : undefined) ?? Infinity;
-  return views[query.view].build(query as never, { ...project, history, time });
+  return views[query.view].build(query as never, { ...project, history, time, table });
 }

@@ -58,6 +58,7 @@ function Waiting({
     <article className={held === undefined ? "tile waiting" : "tile failed"} data-session={session}>
       <header>
         <a href={hrefOf({ page: "sessions", id: session })}>{session}</a>
+        {row.owner !== undefined && <bdi className="owner">{row.owner}</bdi>}
         <span className="about">{about}</span>
         <span className="quiet" title={whenText(since)}>
           {now - since < 120_000 ? "just now" : `for ${durationText(now - since)}`}

@@ -1,4 +1,4 @@
-import { type ReactNode, useEffect, useRef, useState } from "react";
+import { type ReactNode, useEffect, useId, useRef, useState } from "react";
 import { showError } from "./notices.tsx";
 
 interface ActionProps {
@@ -40,7 +40,8 @@ interface DialogProps {
   confirm?: string;
   /** Called with what was typed in `field`. The dialog stays open if this fails. */
   run(typed: string): Promise<unknown>;
-  field?: { label: string; initial?: string };
+  /** A field that `isCode` has several lines. */
+  field?: { label: string; initial?: string; isCode?: boolean };
   close(): void;
   children?: ReactNode;
 }
@@ -50,6 +51,8 @@ const drafts = new Map<string, string>();
 
 export function Dialog({ title, confirm, run, field, close, children }: DialogProps): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
+  const id = useId();
+  const Field = field?.isCode ? "textarea" : "input";
   const key = `${title} ${field?.initial}`;
   const [typed, setTyped] = useState(drafts.get(key) ?? field?.initial ?? "");
   const type = (text: string): void => {
@@ -76,10 +79,15 @@ export function Dialog({ title, confirm, run, field, close, children }: DialogPr
         <h2>{title}</h2>
         {children}
         {field && (
-          <label>
-            {field.label}
-            <input value={typed} onChange={({ target }) => type(target.value)} />
-          </label>
+          <>
+            <label htmlFor={id}>{field.label}</label>
+            <Field
+              id={id}
+              spellCheck={!field.isCode}
+              value={typed}
+              onChange={({ target }) => type(target.value)}
+            />
+          </>
         )}
         {error && (
           <p className="error" role="alert">

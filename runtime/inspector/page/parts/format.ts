@@ -29,6 +29,11 @@ export function durationText(ms: number): string {
       : `${Math.round(hours / 24)} d`;
 }
 
+export function sizeText(bytes: number): string {
+  if (bytes < 1000) return `${bytes} B`;
+  return bytes < 999_500 ? `${Math.round(bytes / 1000)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;
+}
+
 /**
  * Cuts the middle out of an id, since those of a session and its sub-agents differ at their ends.
  */

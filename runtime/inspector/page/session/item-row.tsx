@@ -1,14 +1,16 @@
 import { type ReactNode, useState } from "react";
 import { sessionAddress } from "../../../../protocol/names.ts";
 import { usageText } from "../../../render/usage.ts";
-import type { Item } from "../../history/conversation.ts";
+import type { Item, ItemOf } from "../../history/items.ts";
 import { act } from "../link.ts";
 import { ActionButton } from "../parts/buttons.tsx";
 import { ExcerptText } from "../parts/excerpt.tsx";
 import { clockText, durationText } from "../parts/format.ts";
 import { hrefOf } from "../route.ts";
+import { Files } from "./files.tsx";
+import { Allows, Decision, Verdicts } from "./verdicts.tsx";
 
-type Of<Kind extends Item["kind"]> = { item: Extract<Item, { kind: Kind }> } & RowContext;
+type Of<Kind extends Item["kind"]> = { item: ItemOf<Kind> } & RowContext;
 type RowContext = { session: string; at?: number };
 
 const inherited = "its original's, and not running here";
@@ -16,6 +18,9 @@ const labels: Partial<Record<string, string>> = {
   death: "✕ death",
   resumed: "◆ cold switch",
   cancel: "cancelled",
+  steer: "user, steering",
+  handoff: "⇄ handoff",
+  rewind: "↶ rewind",
 };
 
 export function ItemRow({ item, ...context }: { item: Item } & RowContext): ReactNode {
@@ -24,8 +29,13 @@ export function ItemRow({ item, ...context }: { item: Item } & RowContext): Reac
   // The link leads to where the item is whole, so that a fork from there has its reply or its result.
   const { seq, time } = item.end ?? item;
   return (
-    <div className="item" data-label={label}>
-      <span className="who">{labels[label] ?? label}</span>
+    <div className={item.isRewound ? "item rewound" : "item"} data-label={label}>
+      <span className="who">
+        {(item.kind === "model" && item.agent) || (labels[label] ?? label)}
+        {item.isRewound && (
+          <small title="A rewind has dropped this. The model no longer sees it.">dropped</small>
+        )}
+      </span>
       <div className="what">
         {label === "resumed" && "A new process went on from the transcript"}
         {item.kind === "line" && label === "state" && (
@@ -43,6 +53,9 @@ export function ItemRow({ item, ...context }: { item: Item } & RowContext): Reac
             as={label === "reply" ? label : undefined}
           />
         )}
+        {item.kind === "line" && item.files && <Files files={item.files} {...{ session, seq }} />}
+        {item.kind === "line" && <Verdicts verdicts={item.verdicts} session={session} />}
+        {item.kind === "line" && <Allows verdicts={item.verdicts} />}
         {item.kind === "model" && <Reply item={item} session={session} at={at} />}
         {item.kind === "call" && <Call item={item} session={session} at={at} />}
       </div>
@@ -59,20 +72,24 @@ export function ItemRow({ item, ...context }: { item: Item } & RowContext): Reac
 }
 
 function Reply({ item, session, at }: Of<"model">): ReactNode {
-  const { seq, body, thinking, usage, ms, error } = item;
+  const { seq, body, thinking, usage, ms, error, verdicts } = item;
+  const isThinking = ms === undefined && !!thinking && !body.text;
   return (
     <>
       {thinking && (
-        <details>
+        <details open={isThinking}>
           <summary>Thinking</summary>
           <ExcerptText excerpt={thinking} session={session} className="quiet" as="thinking" />
         </details>
       )}
       {body.text && <ExcerptText excerpt={body} session={session} as="reply" />}
       {error && <div className={item.cancelled ? "text quiet" : "text error"}>{error}</div>}
+      <Verdicts {...{ verdicts, session }} />
       <span className="facts">
         {ms === undefined ? (
-          <span className="busy">{item.isInherited ? inherited : "replying…"}</span>
+          <span className="busy">
+            {item.isInherited ? inherited : isThinking ? "thinking…" : "replying…"}
+          </span>
         ) : (
           <span>{durationText(ms)}</span>
         )}
@@ -80,14 +97,21 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
         <a href={hrefOf({ page: "sessions", id: session, at, options: { saw: String(seq) } })}>
           what it saw
         </a>
+        <Allows verdicts={verdicts} />
       </span>
     </>
   );
 }
 
 function Call({ item, session, at }: Of<"call">): ReactNode {
-  const { name, effect, node, approval, args, result, code, ms } = item;
-  const failed = code !== undefined && code !== "cancelled";
+  const { name, effect, node, approval, args, progress, result, code, ms, verdicts = [] } = item;
+  const failed = code !== undefined && code !== "cancelled" && code !== "approval_required";
+  const isWithheld = approval?.state === "withheld";
+  // A verdict that follows the decision is on the arguments that the approver gave.
+  const before = verdicts.filter(
+    ({ hook, seq }) => hook === "beforeTool" && seq < (approval?.seq ?? Infinity),
+  );
+  const after = verdicts.filter((verdict) => !before.includes(verdict));
   return (
     <div className={failed ? "call failed" : "call"}>
       <span className="facts">
@@ -100,7 +124,13 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         </strong>
         {effect && <span className={`effect ${effect}`}>{effect}</span>}
         {node && <a href={hrefOf({ page: "system", id: node, at })}>{node}</a>}
-        {approval && <span className={approval === "withheld" ? "busy" : ""}>{approval}</span>}
+        {approval && (
+          <span className={isWithheld ? "busy" : ""}>
+            {approval.state}
+            {approval.deferred && " in the background"}
+            {isWithheld && item.isInherited && `, ${inherited}`}
+          </span>
+        )}
         {code === "cancelled" && <span>cancelled</span>}
         {item.cutOff && (
           <span
@@ -111,15 +141,27 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
           </span>
         )}
         {item.undone && <span className="effect outward">↶ {item.undone}</span>}
-        {ms !== undefined && <span>{durationText(ms)}</span>}
-        {ms === undefined && approval !== "withheld" && (
+        {ms !== undefined && !approval?.deferred && <span>{durationText(ms)}</span>}
+        {ms === undefined && !isWithheld && (
           <span className="busy">
             {item.isInherited ? inherited : item.session ? "no answer yet" : "running…"}
           </span>
         )}
+        <Allows verdicts={verdicts} />
       </span>
       {args.text !== "{}" && <ExcerptText excerpt={args} session={session} className="args" />}
-      {result && <ExcerptText excerpt={result} session={session} className="result" />}
+      <Verdicts verdicts={before} session={session} />
+      {approval && <Decision {...{ approval, verdicts, session }} />}
+      <Verdicts verdicts={after} session={session} />
+      {progress && (
+        <div className={ms === undefined ? "progress busy" : "progress quiet"}>
+          <span>progress {progress.count}</span>
+          <ExcerptText key={progress.count} excerpt={progress.last} session={session} />
+        </div>
+      )}
+      {result && !approval?.deferred && (
+        <ExcerptText excerpt={result} session={session} className="result" />
+      )}
       {code === "tool_failed" && node && <Stack node={node} call={item.id} />}
     </div>
   );

@@ -1,9 +1,11 @@
 // The controls with which a person gives a session what it waits for. A session's pane and the inbox
 // both show them.
-import type { ReactNode } from "react";
+import { type ReactNode, useState } from "react";
 import type { ApprovalView } from "../../views/session.ts";
 import { act } from "../link.ts";
-import { ActionButton, DialogButton } from "../parts/buttons.tsx";
+import { ActionButton, Dialog, DialogButton } from "../parts/buttons.tsx";
+import { useNow } from "../parts/clock.ts";
+import { durationText, whenText } from "../parts/format.ts";
 
 interface ApprovalProps {
   /** The session that is shown, which may be a parent of the one that made the call. */
@@ -15,15 +17,27 @@ interface ApprovalProps {
 
 export function Approval({
   session,
-  approval: { of, seq, tool, args },
+  approval: { of, seq, tool, args, reason, expiresAt, isDeferred },
   isSettled,
 }: ApprovalProps): ReactNode {
-  const decide = (approved: boolean, reason?: string): Promise<unknown> =>
-    act({ do: "decide", session, of, seq, approved, reason });
+  const decide = (approved: boolean, more?: { reason?: string; args?: string }): Promise<unknown> =>
+    act({ do: "decide", session, of, seq, approved, ...more });
+  // The view may have only a part of the arguments, so the editor fetches them whole.
+  const [original, setOriginal] = useState<string>();
+  const edit = async (): Promise<void> =>
+    setOriginal(await act({ do: "arguments", session: of, seq }));
+  const terms = (
+    <>
+      {reason && <div className="text reason">{reason}</div>}
+      {expiresAt !== undefined && <Deadline time={expiresAt} />}
+    </>
+  );
   return (
     <div className="request">
       <div className="what">
-        <strong>{tool}</strong> waits for approval{of !== session && `, in ${of}`}
+        <strong>{tool}</strong> waits for approval{isDeferred && " in the background"}
+        {of !== session && `, in ${of}`}
+        {terms}
         <div className="text args">{args}</div>
       </div>
       <div className="buttons">
@@ -32,12 +46,36 @@ export function Approval({
           title={`Deny ${tool} in ${of}`}
           confirm="Deny"
           field={{ label: "What to tell the model, if anything" }}
-          run={(reason) => decide(false, reason || undefined)}
+          run={(reason) => decide(false, { reason: reason || undefined })}
         />
+        <ActionButton run={edit}>Edit…</ActionButton>
+        {original !== undefined && (
+          <Dialog
+            title={`Edit ${tool} in ${of}`}
+            confirm="Approve with these"
+            field={{ label: "Its arguments, as JSON", initial: original, isCode: true }}
+            run={(typed) => decide(true, { args: typed === original ? undefined : typed })}
+            close={() => setOriginal(undefined)}
+          >
+            {terms}
+          </Dialog>
+        )}
         <ActionButton className="primary" inert={!isSettled} run={() => decide(true)}>
           Approve
         </ActionButton>
       </div>
+    </div>
+  );
+}
+
+function Deadline({ time }: { time: number }): ReactNode {
+  const leftMs = time - useNow();
+  const left = leftMs < 120_000 ? `${Math.ceil(leftMs / 1000)} s` : durationText(leftMs);
+  return (
+    <div className="deadline quiet">
+      {leftMs > 0
+        ? `Unless approved, it is denied in ${left}, at ${whenText(time)}.`
+        : `Its time ran out at ${whenText(time)}.`}
     </div>
   );
 }

@@ -1,6 +1,6 @@
 // The list of sessions, with its search and filters. They are kept in the route, so a search can be
 // bookmarked. The chosen session's sub-agents are shown beneath it, as a tree.
-import { Fragment, type ReactNode, useMemo, useState } from "react";
+import { Fragment, type ReactNode, useEffect, useId, useMemo, useState } from "react";
 import { sessionStatuses } from "../../../../store/index/summary.ts";
 import type { SessionRow } from "../../views/sessions.ts";
 import type { Query } from "../../views/views.ts";
@@ -18,28 +18,34 @@ const periods = new Map([
   ["week", 168 * hour],
 ]);
 
-function filterOf({ q, state, since = "", after = "" }: Partial<Record<string, string>>): Filter {
+function filterOf(options: Partial<Record<string, string>>): Filter {
+  const { q, state, owner, agent, since = "", after = "" } = options;
   const [, time, id] = /^(\d+) (.+)/.exec(after) ?? [];
   const states = sessionStatuses.filter((each) => each === state);
   const period = periods.get(since);
   return {
     search: q,
     states: states.length > 0 ? states : undefined,
-    // A sub-agent is listed beneath its parent, unless a search or a state may be meant to find it.
-    parent: q || states.length > 0 ? undefined : null,
+    // A sub-agent is listed beneath its parent, unless a search, an agent or a state may be meant to find it.
+    parent: q || agent || states.length > 0 ? undefined : null,
+    owner: owner || undefined,
+    agent: agent || undefined,
     updatedSince: period && Date.now() - period,
     after: id ? [Number(time), id] : undefined,
   };
 }
 
 export function SessionList({ route }: { route: PageRoute }): ReactNode {
-  const { id, at, options: { q, state, since, after } = {} } = route;
-  const [typed, type] = useState(q ?? "");
-  const filter = useMemo(() => filterOf({ q, state, since, after }), [q, state, since, after]);
+  const { id, at, options: { q, state, owner, agent, since, after } = {} } = route;
+  const [typed, type] = useTyped(q);
+  const filter = useMemo(
+    () => filterOf({ q, state, owner, agent, since, after }),
+    [q, state, owner, agent, since, after],
+  );
   const { view, error } = useView({ view: "sessions", at, filter });
   const narrow = (options: PageRoute["options"]): void =>
     replaceRoute(withOptions(route, { ...options, after: "" }));
-  const isNarrowed = !!(q ?? state ?? since ?? after);
+  const isNarrowed = !!(q ?? state ?? owner ?? agent ?? since ?? after);
   const rows = view?.rows ?? [];
   return (
     <nav className={id ? "session-list chosen" : "session-list"} aria-label="Sessions">
@@ -80,6 +86,20 @@ export function SessionList({ route }: { route: PageRoute }): ReactNode {
         <a className="button" href={hrefOf({ page: "sessions" })}>
           New
         </a>
+        <div className="names">
+          <NameFilter
+            label="Owner"
+            value={owner}
+            names={view?.owners}
+            set={(owner) => narrow({ owner })}
+          />
+          <NameFilter
+            label="Agent"
+            value={agent}
+            names={view?.agents}
+            set={(agent) => narrow({ agent })}
+          />
+        </div>
       </div>
       <div className="rows">
         {after && (
@@ -109,6 +129,48 @@ export function SessionList({ route }: { route: PageRoute }): ReactNode {
         {error && <p className="error">{error}</p>}
       </div>
     </nav>
+  );
+}
+
+/** A field's text. The route takes it a moment later, and a link may change the route too. */
+function useTyped(inRoute = ""): [string, (text: string) => void] {
+  const [typed, type] = useState(inRoute);
+  useEffect(() => type(inRoute), [inRoute]);
+  return [typed, type];
+}
+
+interface NameFilterProps {
+  label: string;
+  value: string | undefined;
+  names: string[] | undefined;
+  set(name: string): void;
+}
+
+/** Takes a whole name. There may be far more owners than a menu could hold, so `names` are only suggested. */
+function NameFilter({ label, value, names = [], set }: NameFilterProps): ReactNode {
+  const [typed, type] = useTyped(value);
+  const list = useId();
+  if (names.length === 0 && !value) return null;
+  return (
+    <>
+      <input
+        type="search"
+        aria-label={label}
+        placeholder={`Any ${label.toLowerCase()}`}
+        maxLength={1000}
+        list={list}
+        value={typed}
+        onChange={({ target }) => {
+          type(target.value);
+          set(target.value);
+        }}
+      />
+      <datalist id={list}>
+        {names.map((name) => (
+          <option key={name} value={name} />
+        ))}
+      </datalist>
+    </>
   );
 }
 
@@ -154,7 +216,7 @@ function WithFamily({
 }
 
 function Row({
-  row: { id, actor, about, state, awaits, updated },
+  row: { id, actor, owner, agent, about, state, awaits, updated },
   route,
 }: {
   row: SessionRow;
@@ -166,6 +228,11 @@ function Row({
       <span className="about">{about}</span>
       <span className="facts">
         <SessionBadge state={state} awaits={awaits} />
+        <span className="whose">
+          <bdi title="Owner">{owner}</bdi>
+          {owner && agent && " · "}
+          <span title="Agent">{agent}</span>
+        </span>
         <span>{updated > 1 && whenText(updated)}</span>
       </span>
     </a>

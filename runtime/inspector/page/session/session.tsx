@@ -67,6 +67,7 @@ function Conversation({ view, route }: { view: SessionView; route: PageRoute }):
         </nav>
         <Facts view={view} at={at} />
       </div>
+      <Profile view={view} at={at} />
       {(id !== route.id || view.isBeforeFork) && (
         <p className="banner">
           {route.id} had not been forked yet. This is what its original,{" "}
@@ -159,6 +160,33 @@ function Facts({ view, at }: { view: SessionView; at?: number }): ReactNode {
   );
 }
 
+/** Whom the session is for, and which agent has it. Each links to the list of all such sessions. */
+function Profile({ view, at }: { view: SessionView; at?: number }): ReactNode {
+  const { owner, agent, metadata } = view;
+  if ((owner ?? agent ?? metadata) === undefined) return null;
+  return (
+    <div className="bar profile facts">
+      {Object.entries({ owner, agent }).map(
+        ([key, name]) =>
+          name !== undefined && (
+            <span key={key}>
+              {key}{" "}
+              <a href={hrefOf({ page: "sessions", at, options: { [key]: name } })}>
+                <bdi>{name}</bdi>
+              </a>
+            </span>
+          ),
+      )}
+      {metadata && (
+        <details>
+          <summary>metadata</summary>
+          <pre>{metadata}</pre>
+        </details>
+      )}
+    </div>
+  );
+}
+
 function Shown({ id, at, saw }: { id: string; at?: number; saw: string }): ReactNode {
   const seq = /^\d{1,15}$/.test(saw) ? Number(saw) : undefined;
   const { view, error } = useView({ view: "shown", at, session: id, seq });
@@ -168,7 +196,7 @@ function Shown({ id, at, saw }: { id: string; at?: number; saw: string }): React
     <>
       <p className="banner">
         {view &&
-          `All that the model was shown in its call at entry ${view.seq}. Images are only named.`}
+          `All that the model was shown in its call at entry ${view.seq}. Images and files are only named.`}
       </p>
       <LongList
         label="What the model saw"

@@ -45,7 +45,7 @@ export function ProcessPanel({
       {at === undefined ? (
         <Output node={id} />
       ) : (
-        <p className="quiet">Output and memory are shown only for the present.</p>
+        <p className="quiet">Output, memory and hooks are shown only for the present.</p>
       )}
     </aside>
   );
@@ -104,6 +104,7 @@ function Facts({ process }: { process: ProcessView }): ReactNode {
     Restarts: String(restarts),
     Memory: memoryMb && `${memoryMb} MB`,
     Tools: kind === "plugin" && provides.join(", "),
+    Hooks: process.hooks?.join(", "),
     "Waits for": waitingFor.join(", "),
     Needs:
       needs.length > 0 &&

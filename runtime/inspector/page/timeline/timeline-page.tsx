@@ -107,10 +107,10 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
             style={across(stretch)}
           />
         ))}
-        {[...calls.entries()].map(([nth, { name, row, ms, failed, ...stretch }]) => (
+        {[...calls.entries()].map(([nth, { name, row, ms, failed, isHook, ...stretch }]) => (
           <span
             key={nth}
-            className={failed ? "span failed" : "span"}
+            className={failed ? "span failed" : isHook ? "span hook" : "span"}
             title={`${name}: ${ms === undefined ? "no result yet" : durationText(ms)}`}
             style={{ ...across(stretch), top: 4 + row * rowPx }}
           >
