@@ -22,6 +22,8 @@ export type ActivityReading = {
   completeSince?: number;
 };
 
+type OpenWork = { at: number; name: string; isWithheld?: boolean };
+
 export const maxSessions = 5000;
 /** How long one reading may take, since the page's other views wait for it. */
 const budgetMs = 400;
@@ -30,9 +32,11 @@ const keptFactor = 10;
 
 class WorkIndex extends StreamIndex {
   readonly work: Work[] = [];
-  readonly #open = new Map<string, { at: number; name: string; isWithheld?: boolean }>();
+  readonly #open = new Map<string, OpenWork>();
   #turnBegan: number | undefined;
   #isSubAgent = false;
+  /** The call to `ask_NAME` whose sub-agent comes next. It lasts until that has answered. */
+  #delegated: OpenWork | undefined;
 
   protected apply(raw: Entry): void {
     const entry = raw as SessionEntry;
@@ -56,6 +60,8 @@ class WorkIndex extends StreamIndex {
     if (type === "tool.call") this.#open.set(entry.call, { at: time, name: entry.name });
     if (type === "model.request" && !entry.approved)
       this.#open.set(entry.call, { at: time, name: "" });
+    if (type === "agent.call" && entry.named && this.#delegated)
+      this.#open.set(entry.call, this.#delegated);
     const open = this.#open.get(entry.call);
     if (!open) return;
     if (type === "approval.request" || error?.code === "approval_required") open.isWithheld = true;
@@ -64,8 +70,9 @@ class WorkIndex extends StreamIndex {
     if (type === "approval.decision")
       Object.assign(open, { at: time, isWithheld: !entry.approved });
     const ended = { time, ms: time - open.at, failed };
-    // A call that a hook denied, or that was never approved, has not run.
-    if (type === "tool.result") {
+    if (type === "tool.result" && entry.delegated) this.#delegated = open;
+    else if (type === "tool.result" || type === "agent.result") {
+      // A call that a hook denied, or that was never approved, has not run.
       if (!open.isWithheld) this.work.push({ kind: "tool", name: open.name, ...ended });
     } else if (type === "model.reply" || type === "model.error")
       this.work.push({ kind: "model", usage: entry.usage, ...ended });

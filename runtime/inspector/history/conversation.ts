@@ -1,3 +1,4 @@
+import type { Ruling } from "../../../protocol/hooks.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport } from "../../../store/session/entries.ts";
 import { infoOfFile } from "../../../store/session/files.ts";
@@ -25,6 +26,7 @@ const eventChars = 200;
 /** A session's entries as items to display. A call, its verdicts and its result are one item. */
 export class Conversation {
   readonly calls: TimedCall[] = [];
+  readonly rulings: (Timed & Ruling & { hook: string })[] = [];
   /** Every version of every item, so that `at` can show any time. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
   readonly #latest: Item[] = [];
@@ -53,6 +55,8 @@ export class Conversation {
     else if (!this.#revise(entry, time) && item?.kind !== "call")
       for (const line of lines) this.#addLine(entry, line, time);
     if (item && "call" in entry) this.#openCall(entry, item);
+    if (entry.type === "verdict")
+      for (const ruling of entry.rulings) this.rulings.push({ ...ruling, hook: entry.hook, time });
     if (entry.type === "forked") this.#markInherited(time);
     if (entry.type === "undo.begin") this.#undoBeganAt = entry.seq;
     if (entry.type === "rewind") this.#markRewound(entry.to, time);

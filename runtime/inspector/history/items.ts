@@ -15,6 +15,8 @@ export type ItemVerdict = {
   hook: VerdictEntry["hook"];
   rulings: Ruling[];
   deny?: string;
+  /** The call was let go, so any hook that asked for approval already had it. */
+  isClear: boolean;
   args?: Excerpt;
 };
 
@@ -104,7 +106,15 @@ function dataExcerpt(entry: SessionEntry): Excerpt {
 
 export function verdictIn(entry: SessionEntry & VerdictEntry): ItemVerdict {
   const { seq, hook, rulings, deny } = entry;
-  return { seq, hook, rulings, deny, args: wholeTextOf(entry) ? dataExcerpt(entry) : undefined };
+  const isClear = deny === undefined && !("asks" in entry && entry.asks);
+  return {
+    seq,
+    hook,
+    rulings,
+    deny,
+    isClear,
+    args: wholeTextOf(entry) ? dataExcerpt(entry) : undefined,
+  };
 }
 
 export function itemOpenedBy(

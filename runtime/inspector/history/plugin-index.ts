@@ -15,7 +15,6 @@ export type TimedCall = Timed & {
   sent?: number;
   end?: number;
   failed?: boolean;
-  isHook?: boolean;
 };
 
 const maxCalls = 10_000;
@@ -48,13 +47,13 @@ export class PluginIndex extends StreamIndex {
     for (const change of changesOf(entry)) this.#change(time, change);
     if (entry.type === "step") note("took a step");
     if (entry.type === "undone") note("took a call back");
-    if (entry.type === "started" || entry.type === "finished") {
-      const isHook = isHookName(entry.tool);
-      const name = isHook ? `${entry.tool.split(":")[1]} hook` : entry.tool;
-      const call = this.#open.get(entry.call) ?? { time, id: entry.call, name, isHook };
+    // A hook is recorded here only if it changed the state, so the timeline draws sessions' verdicts instead.
+    if (entry.type === "finished" && isHookName(entry.tool)) note("changed its state in a hook");
+    if ((entry.type === "started" || entry.type === "finished") && !isHookName(entry.tool)) {
+      const call = this.#open.get(entry.call) ?? { time, id: entry.call, name: entry.tool };
       if (!this.#open.has(entry.call)) this.calls.push(call);
       this.#open.set(entry.call, call);
-      note(`${entry.type} ${name}`);
+      note(`${entry.type} ${entry.tool}`);
       if (entry.type === "finished") Object.assign(call, { end: time, failed: entry.failed });
       if (entry.type === "finished") this.#open.delete(entry.call);
     }

@@ -1,6 +1,7 @@
 // Lays out the timeline: one lane for each process, with its states, calls, deaths and recoveries.
 // Positions are shares of the width, so the page only has to draw them.
 
+import type { Ruling } from "../../../protocol/hooks.ts";
 import { sessionAddress, sessionAt } from "../../../protocol/names.ts";
 import { applyProcessChange } from "../../../store/system/process-entries.ts";
 import type { Home } from "../../../supervision/local/home.ts";
@@ -21,8 +22,9 @@ export type Lane = {
   state?: string;
   states: (Range & { state: string })[];
   /** The lane's calls. Those that overlap get different values of `row`. */
-  calls: (Range &
-    Timed & { name: string; row: number; ms?: number; failed?: boolean; isHook?: boolean })[];
+  calls: (Range & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
+  /** What the plugin's hooks decided. `text` names the hook and the session. */
+  rulings: { x: number; verdict: Ruling["verdict"]; text: string }[];
   /** A death that no supervisor has seen has no `time`. */
   marks: { x: number; time?: number; kind: "death" | "recovery" | "switch"; text: string }[];
 };
@@ -59,6 +61,7 @@ export function timelineView(
   if (moments.length > 0) {
     drawProcesses(history, scale, lanes);
     drawCalls(history, scale, lanes);
+    drawRulings(history, scale, lanes);
   }
   if (after <= 0) drawUnseenDeaths(history, home, lanes);
   const processes = processesAt(history, home, time);
@@ -116,18 +119,18 @@ class Lanes {
   }
 
   of(id: string, kind: string): Lane {
-    const lane = this.#lanes.get(id) ?? { id, kind, states: [], calls: [], marks: [] };
+    const lane = this.#lanes.get(id) ?? { id, kind, states: [], calls: [], rulings: [], marks: [] };
     this.#lanes.set(id, lane);
     return lane;
   }
 
-  addCall(lane: Lane, { time, end, name, failed, isHook }: TimedCall): void {
+  addCall(lane: Lane, { time, end, name, failed }: TimedCall): void {
     const [x, to] = [this.#scale.x(time), this.#scale.x(end ?? Infinity)];
     const taken = lane.calls.slice(-4 * maxRows).filter((other) => other.to > x && other.x < to);
     let row = 0;
     while (row < maxRows - 1 && taken.some((other) => other.row === row)) row += 1;
     const ms = end === undefined ? undefined : Math.round(end - time);
-    lane.calls.push({ x, to, time, name, row, ms, failed, isHook });
+    lane.calls.push({ x, to, time, name, row, ms, failed });
   }
 
   sorted(): Lane[] {
@@ -179,6 +182,16 @@ function drawUnseenDeaths(history: History, home: Home, lanes: Lanes): void {
     for (const stretch of states) stretch.to = Math.min(stretch.to, x);
     states.push({ x, to: 1, state });
     marks.push({ x, kind: "death", text: "has died, at a time that no supervisor recorded" });
+  }
+}
+
+function drawRulings({ sessions }: History, scale: Scale, lanes: Lanes): void {
+  for (const { id, conversation, forkedAt } of sessions.values()) {
+    for (const { time, plugin, hook, verdict } of conversation.rulings) {
+      if (time < forkedAt || !scale.contains(time)) continue;
+      const text = `${hook} hook, in ${id}: ${verdict}`;
+      lanes.of(plugin, "plugin").rulings.push({ x: scale.x(time), verdict, text });
+    }
   }
 }
 

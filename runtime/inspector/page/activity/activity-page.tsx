@@ -13,8 +13,13 @@ const compact = new Intl.NumberFormat(undefined, { notation: "compact" }).format
 const countText = (count: number): string => count.toLocaleString();
 const timeText = (ms: number | undefined): string => (ms === undefined ? "–" : durationText(ms));
 
-const shareText = (part: number | undefined, whole: number, what: string): string | undefined =>
-  part ? `${Math.round((100 * part) / whole)}% ${what}` : undefined;
+/** A share is never rounded to none or to all. */
+function shareText(part: number | undefined, whole: number, what: string): string | undefined {
+  if (!part) return undefined;
+  const percent = (100 * part) / whole;
+  if (percent < 1) return `under 1% ${what}`;
+  return percent > 99 && part < whole ? `over 99% ${what}` : `${Math.round(percent)}% ${what}`;
+}
 
 export function ActivityPage({ route }: { route: PageRoute }): ReactNode {
   const { range: chosen, tool } = route.options ?? {};
@@ -104,7 +109,7 @@ function Charts({
     of("calls", "waiting", ({ calls }) => calls.errors),
   ];
   const calls = tool ? `Calls of ${tool}` : "Tool calls";
-  const adding = { times, isStacked: true, format: compact };
+  const adding = { times, isStacked: true, format: countText, formatMark: compact };
   const timing = { times, format: durationText };
   return (
     <div className="figures">

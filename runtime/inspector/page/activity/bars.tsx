@@ -17,6 +17,8 @@ interface BarsProps {
   /** The least value at the top of the scale. The default, 2, keeps the marks of a count whole. */
   leastTop?: number;
   format(value: number): string;
+  /** Formats the marks of the scale, which have little room. The default is `format`. */
+  formatMark?(value: number): string;
 }
 
 /** A bar chart with one bar for each period. */
@@ -29,6 +31,7 @@ export function Bars({
   isStacked,
   leastTop = 2,
   format,
+  formatMark = format,
 }: BarsProps): ReactNode {
   const valuesAt = (nth: number): number[] => series.map(({ values }) => values[nth] ?? 0);
   const heights = times.map((_, nth) =>
@@ -45,20 +48,21 @@ export function Bars({
     <figure className="tile" aria-label={title}>
       <figcaption>
         <h3>{title}</h3>
-        <span>
-          <strong>{total}</strong> <span className="quiet">{unit}</span>
-        </span>
         <span className="facts">
-          {series.map(({ name, tone }) => (
-            <span key={name} className={`key ${tone}`}>
-              {name}
-            </span>
-          ))}
+          {series.length > 1 &&
+            series.map(({ name, tone }) => (
+              <span key={name} className={`key ${tone}`}>
+                {name}
+              </span>
+            ))}
+        </span>
+        <span className="total">
+          <strong>{total}</strong> <span className="quiet">{unit}</span>
         </span>
       </figcaption>
       <div className="scale">
         {[top, top / 2, 0].map((value) => (
-          <span key={value}>{format(value)}</span>
+          <span key={value}>{formatMark(value)}</span>
         ))}
       </div>
       <div className={isStacked ? "bars stacked" : "bars"}>

@@ -23,14 +23,14 @@ const wordings: Record<Ruling["verdict"], [verb: string, tone: string]> = {
 
 /** Shows every ruling but the plain allows, which are left to `Allows`. */
 export function Verdicts({ verdicts = [], session }: VerdictsProps): ReactNode {
-  return verdicts.map(({ seq, hook, rulings, deny, args }) => {
+  return verdicts.map(({ seq, hook, rulings, deny, isClear, args }) => {
     const notable = rulings.filter(({ verdict }) => verdict !== "allow");
     const isExplained = notable.some(({ verdict }) => verdict === "deny" || verdict === "failed");
     if (notable.length === 0 && deny === undefined) return null;
     return (
       <div key={seq} className="rulings">
         {[...notable.entries()].map(([nth, ruling]) => (
-          <RulingLine key={nth} {...{ hook, ruling }} />
+          <RulingLine key={nth} {...{ hook, ruling, isClear }} />
         ))}
         {deny !== undefined && !isExplained && <div className="ruling failed text">{deny}</div>}
         {args && <ExcerptText excerpt={args} session={session} className="args changed" />}
@@ -54,8 +54,13 @@ export function Allows({ verdicts = [] }: Pick<VerdictsProps, "verdicts">): Reac
   );
 }
 
-function RulingLine({ hook, ruling }: { hook: ItemVerdict["hook"]; ruling: Ruling }): ReactNode {
-  const [verb, tone] = wordings[ruling.verdict] ?? [ruling.verdict, "closed"];
+type RulingProps = { hook: ItemVerdict["hook"]; ruling: Ruling; isClear?: boolean };
+
+function RulingLine({ hook, ruling, isClear }: RulingProps): ReactNode {
+  const isMet = ruling.verdict === "ask" && isClear;
+  const [verb, tone] = isMet
+    ? ["had the approval that it wants for", "closed"]
+    : wordings[ruling.verdict];
   return (
     <div className={`ruling text ${tone}`}>
       <b>{ruling.plugin}</b> {verb} {subjects[hook]}

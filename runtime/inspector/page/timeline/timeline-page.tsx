@@ -52,6 +52,7 @@ export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
           <span className="death">▍failed call</span>
           <span className="recovery">▲ recovery</span>
           <span className="switch">◆ cold switch</span>
+          {lanes.some(({ rulings }) => rulings.length > 0) && <span className="quiet">○ hook</span>}
         </span>
       </div>
       <Scrollable className="lanes" label="Timeline">
@@ -77,7 +78,7 @@ type LaneProps = { lane: Lane; at?: number } & Pick<TimelineView, "moments" | "c
 
 function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
   const { id, state, states, calls, marks } = lane;
-  const rows = 1 + Math.max(-1, ...calls.map(({ row }) => row));
+  const rows = 1 + Math.max(lane.rulings.length > 0 ? 0 : -1, ...calls.map(({ row }) => row));
   const newest = marks.findLast(({ kind }) => kind === "recovery");
   const hasRoom = (x: number): boolean =>
     !marks.some((other) => other.kind !== "switch" && other.x > x && other.x < x + labelShare) &&
@@ -107,15 +108,24 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
             style={across(stretch)}
           />
         ))}
-        {[...calls.entries()].map(([nth, { name, row, ms, failed, isHook, ...stretch }]) => (
+        {[...calls.entries()].map(([nth, { name, row, ms, failed, ...stretch }]) => (
           <span
             key={nth}
-            className={failed ? "span failed" : isHook ? "span hook" : "span"}
+            className={failed ? "span failed" : "span"}
             title={`${name}: ${ms === undefined ? "no result yet" : durationText(ms)}`}
             style={{ ...across(stretch), top: 4 + row * rowPx }}
           >
             <span>{name}</span>
           </span>
+        ))}
+        {[...lane.rulings.entries()].map(([nth, { x, verdict, text }]) => (
+          <span
+            key={nth}
+            className="hook"
+            data-ruling={verdict}
+            title={text}
+            style={{ left: percent(x) }}
+          />
         ))}
         {[...marks.entries()].map(([nth, { x, time, kind, text }]) => (
           <button
