@@ -6,7 +6,7 @@
 //   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
 //   4. Add it to `openingEntryTypes` in ../interpreter/chart-recorder.ts, and to ../harness.ts.
 //   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
-//      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
+//      runtime/inspector/history/items.ts, and cursor.ts and conventions.ts in actors/traces/.
 //   6. If it waits with no harness, as for a person, exclude it from `SessionCalls.hasRunningCall`,
 //      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
 //   7. If it has an outside effect, add it to ../undo/session-calls.ts, or undo will not report it.
