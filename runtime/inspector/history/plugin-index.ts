@@ -1,4 +1,5 @@
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
+import { isHookName } from "../../../protocol/hooks.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import { changesOf, type PluginBody, type StateChange } from "../../../store/plugin/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
@@ -10,7 +11,7 @@ export type TimedCall = Timed & {
   id: string;
   name: string;
   node?: string;
-  /** When the call was sent to that node, if it first had to wait for approval. */
+  /** When the call was sent to that node, if it first had to wait for hooks or for approval. */
   sent?: number;
   end?: number;
   failed?: boolean;
@@ -46,7 +47,9 @@ export class PluginIndex extends StreamIndex {
     for (const change of changesOf(entry)) this.#change(time, change);
     if (entry.type === "step") note("took a step");
     if (entry.type === "undone") note("took a call back");
-    if (entry.type === "started" || entry.type === "finished") {
+    // A hook is recorded here only if it changed the state, so the timeline draws sessions' verdicts instead.
+    if (entry.type === "finished" && isHookName(entry.tool)) note("changed its state in a hook");
+    if ((entry.type === "started" || entry.type === "finished") && !isHookName(entry.tool)) {
       const call = this.#open.get(entry.call) ?? { time, id: entry.call, name: entry.tool };
       if (!this.#open.has(entry.call)) this.calls.push(call);
       this.#open.set(entry.call, call);
