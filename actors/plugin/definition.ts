@@ -227,7 +227,7 @@ export function tool<
 }
 
 /**
- * Declares a plugin, to be the default export of its file.
+ * Declares a plugin, to be the default export of its file. It has `tools`, `hooks` or both.
  *
  * @example
  * export default definePlugin({
@@ -236,13 +236,7 @@ export function tool<
  * });
  */
 export function definePlugin<State = unknown, Event = AnyEvent, Own = unknown>(
-  plugin: Plugin<State, Event> & { tools: Own },
-): Omit<Plugin<State, Event>, "tools"> & { tools: Own };
-/** Declares a plugin that has only hooks. */
-export function definePlugin<State = unknown, Event = AnyEvent>(
-  plugin: Omit<Plugin<State, Event>, "tools" | "hooks"> &
-    Required<Pick<Plugin<State, Event>, "hooks">> & { tools?: never },
-): Omit<Plugin<State, Event>, "tools"> & { tools: Record<never, never> };
-export function definePlugin(plugin: object): object {
-  return plugin;
+  plugin: Partial<Plugin<State, Event>> & ({ tools: Own } | { hooks: object }),
+): Omit<Plugin<State, Event>, "tools"> & { tools: Own } {
+  return plugin as Plugin<State, Event> & { tools: Own };
 }

@@ -10,7 +10,7 @@ const script: Script = ({ prompt, tools, results: [last] }) => {
   const isBilling = tools.includes("refund");
 
   if (last?.failed) return `Sorry: ${last.text}`;
-  if (last?.name === "refund") return `I have refunded ${JSON.parse(last.text).cents} cents.`;
+  if (last?.name === "refund") return `I have refunded ${/(\d+)\}$/.exec(last.text)?.[1]} cents.`;
   if (last?.name === "list_orders") {
     const orders: Order[] = JSON.parse(last.text);
     const cents = orders.find(({ id }) => id === order)?.cents ?? 1;

@@ -20,6 +20,8 @@ async function expectDrillToPass(app) {
     "steps.json",
     "--check",
     "check.ts",
+    "--reset",
+    "reset.ts",
     "--allow-outward",
   );
   expect(report).toMatchObject({ violations: [], coverage: { tools: { missed: [] } } });

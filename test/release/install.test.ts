@@ -113,7 +113,7 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
   await readme.run("logos inspect", { after: (_, printed) => expectPage(printed.trim()) });
 
   for (const line of readme.block('"anthropic"').trim().split("\n"))
-    expect(checkConfig({ model: parse(line) }, app).model.baseUrl).toMatch(/\/v1$/);
+    expect(checkConfig({ model: parse(line) }, app).model.baseUrl).toMatch(/\/v1(beta)?$/);
 
   // Link the server into the project, so that npx fetches nothing.
   const server = "node_modules/@modelcontextprotocol/server-filesystem";

@@ -20,6 +20,7 @@ const firstCommands: Record<string, string[]> = {
     `logos run "Where is my order?" --owner ann --metadata '{"name":"Ann"}' --session s1`,
     'logos run "A2 came broken. Refund it" --file box.png --session s1',
     "logos approve s1",
+    "logos drill --steps steps.json --check check.ts --reset reset.ts --allow-outward",
   ],
   planner: ['logos run "Find the rivers of Paris, Rome and Cairo"', "logos sessions"],
   rollout: ["logos run 2.0 --session r1", `logos send r1 '{"type":"approve","by":"ops"}'`],
