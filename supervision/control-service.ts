@@ -3,7 +3,7 @@
 // each run one `ControlService`. Every call is safe to repeat under the same id.
 import { isDeepStrictEqual } from "node:util";
 import type { WakeArgs } from "../actors/harness/requests.ts";
-import type { SpendArgs } from "../actors/harness/steps/owner-budget.ts";
+import type { SpendArgs } from "../actors/harness/steps/model/owner-budget.ts";
 import { RunningCalls } from "../actors/node/running-calls.ts";
 import type { CancelToken } from "../protocol/async/cancel-token.ts";
 import type { OnProgress, Provider, Registration, Request } from "../protocol/bus/bus.ts";

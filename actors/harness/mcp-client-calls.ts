@@ -100,7 +100,7 @@ export class McpClientCalls {
     const { calls } = writer.state;
     let awaitsApproval = false;
     const ended = (): boolean => {
-      if (awaitsApproval !== (calls.approvals.get(call) === null)) {
+      if (awaitsApproval !== calls.gates.awaitsApproval(call)) {
         awaitsApproval = !awaitsApproval;
         onProgress({ withheld: awaitsApproval } satisfies CallProgress);
       }

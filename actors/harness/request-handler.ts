@@ -7,7 +7,7 @@ import type { Caller } from "../../protocol/calls/caller.ts";
 import { LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
-import { otherEndOf } from "../../store/session/messages.ts";
+import { otherEndOf } from "../../store/session/calls/messages.ts";
 import { isInPhase, phaseOf } from "../../store/session/phase.ts";
 import { requestIdOf } from "../../store/session/requests/keys.ts";
 import { recallRequest } from "../../store/session/requests/recall.ts";
@@ -270,7 +270,7 @@ export class RequestHandler {
 
   /** Arguments that the tool would refuse are refused now, so that the approver can try again. */
   async #assertFit(calls: string[], args: Json): Promise<void> {
-    for (const { call, name } of this.#writer.state.calls.awaitingDecision) {
+    for (const { call, name } of this.#writer.state.calls.gates.awaitingDecision) {
       const input =
         calls.includes(call) &&
         this.#caller.catalog.tools().find((tool) => tool.name === name)?.input;

@@ -2,8 +2,9 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { RegistryVersion } from "../../protocol/messages.ts";
 import type { ActorPath, ChartEvent } from "../../store/chart/persisted-chart.ts";
-import type { Decision, ModelReply, RewindTerms } from "../../store/session/entries.ts";
-import type { PromptFile } from "../../store/session/files.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
+import type { PromptFile } from "../../store/session/conversation/files.ts";
+import type { ModelReply, RewindTerms } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
@@ -122,7 +123,7 @@ export function blockedReason(state: SessionState): LogosError | undefined {
     );
   }
   if (phase.type !== "awaitingApproval") return undefined;
-  const calls = state.calls.pendingApproval;
+  const calls = state.calls.gates.pendingApproval;
   const tools = [...new Set(calls.map(({ name }) => name))].join(", ");
   const which = calls.length > 1 ? `, adding ${calls.map(({ seq }) => seq).join(", ")} or all` : "";
   const advice = `Decide with ${run("approve")} or ${run("deny")}${which}.`;

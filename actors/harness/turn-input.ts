@@ -3,9 +3,10 @@
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
-import { digestOf } from "../../store/session/context.ts";
-import type { Keyed, Prompt, VerdictEntry } from "../../store/session/entries.ts";
-import { infoOfFile } from "../../store/session/files.ts";
+import type { VerdictEntry } from "../../store/session/calls/verdicts.ts";
+import { digestOf } from "../../store/session/conversation/context.ts";
+import { infoOfFile } from "../../store/session/conversation/files.ts";
+import type { Keyed, Prompt } from "../../store/session/entries.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { checkEvent } from "../chart/effects.ts";

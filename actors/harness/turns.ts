@@ -12,8 +12,9 @@ import {
   positionsOfRunningSteps,
   timersIn,
 } from "../../store/chart/persisted-chart.ts";
-import { type Decision, type Keyed, type Prompt, promptIn } from "../../store/session/entries.ts";
-import { infoOfFile } from "../../store/session/files.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
+import { infoOfFile } from "../../store/session/conversation/files.ts";
+import { type Keyed, type Prompt, promptIn } from "../../store/session/entries.ts";
 import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
@@ -157,7 +158,7 @@ export class Turns {
     this.resume(batch);
     if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("decision");
-    const awaiting = new Set(state.calls.awaitingDecision.map(({ call }) => call));
+    const awaiting = new Set(state.calls.gates.awaitingDecision.map(({ call }) => call));
     if (calls.some((call) => !awaiting.has(call)))
       return {
         code: "conflict",

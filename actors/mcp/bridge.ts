@@ -8,7 +8,7 @@ import { hasCode, LogosError, messageOf, toError } from "../../protocol/errors.t
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";
 import { maskSecrets } from "../../protocol/text/secrets.ts";
-import { isMcpResult, outcomeText } from "../../store/session/tool-result-view.ts";
+import { isMcpResult, outcomeText } from "../../store/session/conversation/tool-result-view.ts";
 import { type McpOptions, serverStartMs } from "../../store/system/assembly-state.ts";
 import { FailedAfterChange } from "../plugin/calls/invoke.ts";
 import type { BackEnd, CompiledPlugin, CompiledTool, QueueRules } from "../plugin/compile.ts";

@@ -6,7 +6,7 @@ import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { outcomeText } from "../../store/session/tool-result-view.ts";
+import { outcomeText } from "../../store/session/conversation/tool-result-view.ts";
 
 /** One call that changed the server, and enough of its answer to compare and to show. */
 type RecordedCall = { id: string; name: string; args: JsonObject; digest: string; text: string };

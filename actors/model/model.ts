@@ -1,7 +1,7 @@
 import { type Failure, LogosError } from "../../protocol/errors.ts";
-import type { TokenCount } from "../../store/session/calls.ts";
+import type { TokenCount } from "../../store/session/calls/calls.ts";
+import type { ShownMessage } from "../../store/session/conversation/projection.ts";
 import type { ModelContext, ModelReply } from "../../store/session/entries.ts";
-import type { ShownMessage } from "../../store/session/projection.ts";
 import type { Prices } from "./reply/usage.ts";
 
 /**

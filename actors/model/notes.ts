@@ -1,8 +1,8 @@
 // A note tells later requests what it took to get a reply. It is stored in the `extra` of the reply's
 // first part, so it outlasts the model node, and goes with the session into a fork or an import.
 import { isObject } from "../../protocol/json.ts";
+import type { ShownMessage } from "../../store/session/conversation/projection.ts";
 import type { ModelReply } from "../../store/session/entries.ts";
-import type { ShownMessage } from "../../store/session/projection.ts";
 
 export type Note = {
   /**

@@ -1,9 +1,9 @@
 // A model that replies from a user's script and calls no provider, for tests and demos.
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
+import type { ShownMessage } from "../../store/session/conversation/projection.ts";
+import type { ShownResult } from "../../store/session/conversation/tool-result-view.ts";
 import type { ModelReply, Part } from "../../store/session/entries.ts";
-import type { ShownMessage } from "../../store/session/projection.ts";
-import type { ShownResult } from "../../store/session/tool-result-view.ts";
 import { noUsage, type Usage } from "../../store/session/usage.ts";
 import type { Model, View } from "./model.ts";
 

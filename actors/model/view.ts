@@ -1,11 +1,11 @@
 // Builds the `View` that one model call is shown, from the session's state. `ModelCallRunner` builds one
 // for each model that it asks.
 
+import { type PromptFile, textType } from "../../store/session/conversation/files.ts";
+import type { ShownMessage } from "../../store/session/conversation/projection.ts";
+import { prune } from "../../store/session/conversation/tool-result-view.ts";
 import { type ModelRequest, messageShare } from "../../store/session/entries.ts";
-import { type PromptFile, textType } from "../../store/session/files.ts";
-import type { ShownMessage } from "../../store/session/projection.ts";
 import type { SessionState } from "../../store/session/state.ts";
-import { prune } from "../../store/session/tool-result-view.ts";
 import type { View } from "./model.ts";
 import { noteIn } from "./notes.ts";
 import { type WithholdingLevel, withhold } from "./withholding.ts";

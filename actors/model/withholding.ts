@@ -3,8 +3,8 @@
 // functions here replace such messages with placeholders in what the model is shown. Each call
 // stays, with its name and whether it failed, so that the model does not make it again unawares.
 
+import type { ShownMessage } from "../../store/session/conversation/projection.ts";
 import type { Part } from "../../store/session/entries.ts";
-import type { ShownMessage } from "../../store/session/projection.ts";
 import { type Note, noteIn } from "./notes.ts";
 
 export type WithholdingLevel = NonNullable<Note["withheld"]>;

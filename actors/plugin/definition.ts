@@ -1,7 +1,7 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
-import type { FileInfo } from "../../store/session/files.ts";
+import type { FileInfo } from "../../store/session/conversation/files.ts";
 import type { Hooks } from "./hooks/definition.ts";
 
 type AnyEvent = { type: string; [field: string]: unknown };

@@ -1,7 +1,7 @@
 // Implements `ctx.files()`. A plugin reads the files from the session's transcript itself, so they never
 // travel with a call.
 import { LogosError } from "../../protocol/errors.ts";
-import { infoOfFile, type PromptFile } from "../../store/session/files.ts";
+import { infoOfFile, type PromptFile } from "../../store/session/conversation/files.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { SessionFile } from "./definition.ts";

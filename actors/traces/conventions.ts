@@ -1,6 +1,6 @@
 // Describes Logos's operations in OpenTelemetry's conventions for generative AI.
 
-import type { OpenCall } from "../../store/session/calls.ts";
+import type { OpenCall } from "../../store/session/calls/calls.ts";
 import type { ModelReply } from "../../store/session/entries.ts";
 import { optionalCounts } from "../../store/session/usage.ts";
 import { providerName } from "./provider-name.ts";

@@ -1,9 +1,9 @@
 // Derives spans from a session's entries, one entry at a time and with no I/O. `SpanReader`
 // advances a cursor, and the tracer stores it once the spans have been delivered.
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
-import type { OpenCall } from "../../store/session/calls.ts";
+import type { OpenCall } from "../../store/session/calls/calls.ts";
+import { askedKey } from "../../store/session/conversation/projection.ts";
 import { callsOf, type SessionEntry } from "../../store/session/entries.ts";
-import { askedKey } from "../../store/session/projection.ts";
 import { describeCall, describeReply, describeTurn, type ModelAddresses } from "./conventions.ts";
 import {
   type Attributes,

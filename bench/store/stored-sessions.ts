@@ -1,12 +1,12 @@
 // Writes sessions through the store, since running that many turns is slow. The entries are those
 // of the built-in loop, but with `step` entries that change nothing.
 import { SessionWriter } from "../../actors/harness/session-writer.ts";
-import { planSummary, sizeOf } from "../../actors/harness/steps/compaction.ts";
+import { planSummary, sizeOf } from "../../actors/harness/steps/model/compaction.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import type { Json } from "../../protocol/json.ts";
+import { askedKey } from "../../store/session/conversation/projection.ts";
 import type { Part } from "../../store/session/entries.ts";
 import { emptySession, loadWholeSession } from "../../store/session/load.ts";
-import { askedKey } from "../../store/session/projection.ts";
 import { createSession } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 

@@ -8,7 +8,7 @@ export const mutants: Mutant[] = [
   {
     name: "a reply is recorded before its owner is charged",
     property: "budgets",
-    file: "actors/harness/steps/model-step.ts",
+    file: "actors/harness/steps/model/model-step.ts",
     from: "await account.charge(call, reply.usage);",
     to: "account.charge(call, reply.usage).catch(() => {});",
   },
@@ -29,9 +29,9 @@ export const mutants: Mutant[] = [
   {
     name: "a new harness does not know that the model was offered a tool search",
     property: "sessions",
-    file: "actors/harness/steps/model-step.ts",
-    from: "const call = search ? readSearchCall(",
-    to: "const call = search && this.#deps.writer.state.coldSwitches === 0 ? readSearchCall(",
+    file: "actors/harness/steps/model/model-step.ts",
+    from: "checkedPart(part, request, openCall.context, caller.catalog)",
+    to: "(writer.state.coldSwitches > 0 ? part : checkedPart(part, request, openCall.context, caller.catalog))",
   },
   {
     name: "a call that is stated again runs again",
@@ -193,7 +193,7 @@ export const mutants: Mutant[] = [
     name: "a turn inside a turn",
     property: "i1",
     file: "store/session/state.ts",
-    from: '!this.openTurn && !this.#isUndoing, "a turn began',
+    from: '!this.openTurn && !this.isUndoing, "a turn began',
     to: 'true, "a turn began',
   },
   {
@@ -206,14 +206,14 @@ export const mutants: Mutant[] = [
   {
     name: "a call that stays open after its result",
     property: "i3",
-    file: "store/session/calls.ts",
+    file: "store/session/calls/calls.ts",
     from: "this.open.delete(entry.call);\n    return call",
     to: "return call",
   },
   {
     name: "a digest that leaves out the system text",
     property: "i4",
-    file: "store/session/projection.ts",
+    file: "store/session/conversation/projection.ts",
     from: "this.#contextDigest = digest;",
     to: 'this.#contextDigest = "";',
   },
@@ -374,7 +374,7 @@ export const mutants: Mutant[] = [
   {
     name: "a denied call that runs",
     property: "sessions",
-    file: "store/session/gates.ts",
+    file: "store/session/calls/gates.ts",
     from: 'if (!approved) return { ...gate, stage: "denied" };',
     to: "",
   },
@@ -382,8 +382,8 @@ export const mutants: Mutant[] = [
     name: "a withheld call that a new process sends",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "const isGated = entry.call in",
-    to: "const isGated = this.#deps.writer.epoch === 1 && entry.call in",
+    from: "const isGated = !!",
+    to: "const isGated = this.#deps.writer.epoch === 1 && !!",
   },
   {
     name: "a timer that the supervisor does not wake for",

@@ -16,7 +16,7 @@ export const teamMutants: Mutant[] = [
   },
   {
     name: "an approver's arguments that no hook sees",
-    file: "store/session/gates.ts",
+    file: "store/session/calls/gates.ts",
     from: "if (args && gate.verdicts > 0)",
     to: "if (false as boolean)",
   },
@@ -46,7 +46,7 @@ export const teamMutants: Mutant[] = [
   },
   {
     name: "a steering message that the model never sees",
-    file: "actors/harness/steps/round-start.ts",
+    file: "actors/harness/steps/model/round-start.ts",
     from: "request, ...promptIn(prompt) }",
     to: 'request, ...promptIn(prompt), text: "" }',
   },
@@ -56,4 +56,4 @@ export const teamMutants: Mutant[] = [
     from: "if (rewind) return await",
     to: "if (rewind && state.undo.epoch === this.#writer.epoch) return await",
   },
-].map((mutant) => ({ ...mutant, property: "sessions/teams" }));
+].map((mutant) => ({ ...mutant, property: "teams" }));

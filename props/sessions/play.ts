@@ -9,9 +9,9 @@ import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.t
 import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
+import { Charges } from "../owners/charges.ts";
 import type { SimEnvironment } from "../sim/environment.ts";
 import { agent, type Context } from "./agent.ts";
-import { Charges } from "./charges.ts";
 import { Clients, type PlayDeps } from "./clients.ts";
 import { checkErasures } from "./erased.ts";
 import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";

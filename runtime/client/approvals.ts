@@ -3,8 +3,8 @@ import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { checkLine } from "../../protocol/names.ts";
 import { sendableTo } from "../../store/chart/persisted-chart.ts";
-import type { Decision } from "../../store/session/entries.ts";
-import type { AwaitingCall } from "../../store/session/gates.ts";
+import type { AwaitingCall } from "../../store/session/calls/gates.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { DecisionOptions, PendingCall } from "../api/types.ts";
 
@@ -16,7 +16,7 @@ const maxNameChars = 256;
 type SessionWithSubAgents = [SessionState, ...SessionState[]];
 
 function pendingEntriesIn(state: SessionState): PendingEntry[] {
-  return state.calls.awaitingDecision.filter(({ call }) => !state.isCallBeforeFork(call));
+  return state.calls.gates.awaitingDecision.filter(({ call }) => !state.isCallBeforeFork(call));
 }
 
 export function pendingIn(sessions: SessionWithSubAgents): PendingCall[] {

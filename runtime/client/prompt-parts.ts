@@ -6,9 +6,14 @@ import { byteOrderMark, decodeText } from "../../actors/builtin/text-format.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
 import { checkLine } from "../../protocol/names.ts";
+import {
+  contentFields,
+  type PromptFile,
+  pdfType,
+  textType,
+} from "../../store/session/conversation/files.ts";
+import { imageTypeOf, maxImageChars } from "../../store/session/conversation/tool-result-view.ts";
 import type { Prompt } from "../../store/session/entries.ts";
-import { contentFields, type PromptFile, pdfType, textType } from "../../store/session/files.ts";
-import { imageTypeOf, maxImageChars } from "../../store/session/tool-result-view.ts";
 import type { PromptPart } from "../api/types.ts";
 
 const mebibyte = 1024 * 1024;

@@ -4,8 +4,8 @@
 import { blockedReason } from "../../actors/harness/requests.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { systemNodes } from "../../protocol/names.ts";
+import { hasMessagesFor } from "../../store/session/calls/messages.ts";
 import { SessionFollower } from "../../store/session/follow.ts";
-import { hasMessagesFor } from "../../store/session/messages.ts";
 import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { SessionTree } from "../../store/session/tree.ts";

@@ -8,7 +8,8 @@ import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.t
 import { type Json, toJson } from "../../protocol/json.ts";
 import { checkRequestKey, checkSessionId, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
-import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
+import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { turnCancelled } from "../../store/session/requests/turn.ts";

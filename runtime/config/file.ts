@@ -4,8 +4,8 @@ import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { findNodeAtLocation, getNodeValue } from "jsonc-parser";
 import { LogosError } from "../../protocol/errors.ts";
-import { translateConfig } from "./foreign-formats.ts";
 import { readJsonFile } from "./json-file.ts";
+import { translateConfig } from "./mcp/foreign-formats.ts";
 import { canonicalPath } from "./paths.ts";
 import { checkConfig, type Settings } from "./schema.ts";
 

@@ -1,6 +1,6 @@
 // The schema of the config's `limits.ownerBudget`, used by `schema.ts`.
 import { z } from "zod";
-import type { OwnerBudget } from "../../actors/harness/steps/owner-budget.ts";
+import type { OwnerBudget } from "../../actors/harness/steps/model/owner-budget.ts";
 import { periods } from "../../store/system/spending.ts";
 import type { ModelSettings } from "./models.ts";
 

@@ -12,7 +12,7 @@ import { maxPlugins, toolNamePattern } from "../../protocol/names.ts";
 import { strategies } from "../../supervision/specs.ts";
 import { agentsIn, checkAgentNames } from "./agents.ts";
 import { clusterIn } from "./cluster.ts";
-import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
+import { type McpServerSettings, mcpServer, serverName } from "./mcp/mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
 import { checkPrices, ownerBudget } from "./owner-budget.ts";
 import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";

@@ -1,8 +1,8 @@
 // Finds a file of a prompt for the inspector's server. A view only names each file, so the content is
 // read when the page asks for it, and is gone as soon as its session has been removed or erased.
 import { streamNamePattern } from "../../protocol/names.ts";
+import type { PromptFile } from "../../store/session/conversation/files.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
-import type { PromptFile } from "../../store/session/files.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 
 /** The query has the `session`, the `seq` of the prompt's entry, and the file's `id`. */

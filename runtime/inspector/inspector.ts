@@ -6,7 +6,7 @@ import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
-import type { PromptFile } from "../../store/session/files.ts";
+import type { PromptFile } from "../../store/session/conversation/files.ts";
 import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions } from "./actions.ts";

@@ -6,7 +6,7 @@ import { type WebSocket, WebSocketServer } from "ws";
 import { messageOf } from "../../protocol/errors.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
 import { isSameSecret } from "../../protocol/wire/listener.ts";
-import type { PromptFile } from "../../store/session/files.ts";
+import type { PromptFile } from "../../store/session/conversation/files.ts";
 
 export interface PageServer {
   port: number;

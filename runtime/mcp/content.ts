@@ -1,7 +1,11 @@
 import { type CallToolResult, isSpecType, type Tool } from "@modelcontextprotocol/server";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
-import { isMcpResult, outcomeText, type ShownImage } from "../../store/session/tool-result-view.ts";
+import {
+  isMcpResult,
+  outcomeText,
+  type ShownImage,
+} from "../../store/session/conversation/tool-result-view.ts";
 
 /**
  * Describes a tool for MCP. A bridged server's metadata is kept, unless clients would refuse it.

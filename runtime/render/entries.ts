@@ -3,18 +3,17 @@
 
 import type { Outcome } from "../../protocol/messages.ts";
 import { abortEventType, describeState } from "../../store/chart/persisted-chart.ts";
+import type { DecisionEntry, VerdictEntry } from "../../store/session/calls/verdicts.ts";
+import { outcomeText } from "../../store/session/conversation/tool-result-view.ts";
 import {
   type AgentCall,
-  type DecisionEntry,
   describeIgnored,
   type Prompt,
   type SessionEntry,
   textOf,
   type UndoReport,
-  type VerdictEntry,
 } from "../../store/session/entries.ts";
 import { profileIn } from "../../store/session/profile.ts";
-import { outcomeText } from "../../store/session/tool-result-view.ts";
 
 type ModelReplyEntry = Extract<SessionEntry, { type: "model.reply" }>;
 

@@ -9,12 +9,10 @@ import type {
   ApprovalTerms,
   Decision,
   DecisionEntry,
-  IgnoredEvent,
-  SessionEntry,
-  UndoReport,
   VerdictEntry,
-} from "../../store/session/entries.ts";
-import { type FileInfo, infoOfFile } from "../../store/session/files.ts";
+} from "../../store/session/calls/verdicts.ts";
+import { type FileInfo, infoOfFile } from "../../store/session/conversation/files.ts";
+import type { IgnoredEvent, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
 import { spokenTextOf } from "./entries.ts";
 

@@ -11,7 +11,7 @@ import { toJson } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import type { MountConfig } from "../../supervision/specs.ts";
-import type { McpServerSettings } from "../config/mcp-servers.ts";
+import type { McpServerSettings } from "../config/mcp/mcp-servers.ts";
 import { readEnvFile, registerSecrets, secretsWithin } from "../config/variables.ts";
 import {
   type Environment,

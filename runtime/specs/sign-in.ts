@@ -1,7 +1,7 @@
 // Fills in an MCP server's `signIn` for `mcp-server.ts`, and says where a home keeps its sign-ins.
 import { join } from "node:path";
 import type { SignInSpec } from "../../actors/mcp/oauth/settings.ts";
-import type { SignInConfig } from "../config/sign-in.ts";
+import type { SignInConfig } from "../config/mcp/sign-in.ts";
 import { settingsDigest } from "./child.ts";
 import { type Environment, expanderFor, type SystemSettings } from "./environment.ts";
 

@@ -3,7 +3,7 @@
 // that uses it.
 
 import { availableParallelism } from "node:os";
-import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
+import type { ContextWindow } from "../../actors/harness/steps/model/compaction.ts";
 import { chartFilesIn } from "../../actors/harness/team/named-agents.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";

@@ -5,7 +5,7 @@ import { basename } from "node:path";
 import { checkEvent } from "../../actors/chart/effects.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
-import type { Decision } from "../../store/session/entries.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
 import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
 import type { PromptInput } from "../api/types.ts";
 import { pendingIn } from "../client/approvals.ts";

@@ -143,7 +143,7 @@ export class SessionTrace {
     const phrases = [
       ...tree.flatMap((state) => (state.held ? `a resume (${blockedReason(state)?.message})` : [])),
       ...tree.flatMap(({ calls }) =>
-        calls.pendingApproval.map(({ name }) => `approval of ${name}`),
+        calls.gates.pendingApproval.map(({ name }) => `approval of ${name}`),
       ),
       ...tree.flatMap(({ chart }, i) =>
         sendableTo(chart).map((type) => `the event ${type}${i > 0 ? " in a sub-agent" : ""}`),

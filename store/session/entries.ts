@@ -1,7 +1,6 @@
 // The entries of a session's stream. These types are the stored format, so no key may be renamed.
 
 import type { Failure } from "../../protocol/errors.ts";
-import type { Ruling } from "../../protocol/hooks.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { Destination, Route } from "../../protocol/routing/catalog.ts";
@@ -9,7 +8,8 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
-import type { PromptFile } from "./files.ts";
+import type { ApprovalRequest, DecisionEntry, VerdictEntry } from "./calls/verdicts.ts";
+import type { PromptFile } from "./conversation/files.ts";
 import type { Profile, ProfileEntry } from "./profile.ts";
 import type { Usage } from "./usage.ts";
 
@@ -123,19 +123,6 @@ export type ToolDestination =
   | { search: ToolSearchScope }
   | { handoff: string }
   | { subAgent: string };
-
-/**
- * What one kind of hook has decided. For `beforeTool`, `args` replace the call's, and `asks` means that
- * it needs approval, for whatever reason.
- */
-export type VerdictEntry = { type: "verdict"; rulings: Ruling[]; deny?: string } & (
-  | { hook: "beforePrompt" }
-  | { hook: "afterTool" | "afterReply"; call: string }
-  | { hook: "beforeTool"; call: string; args?: Json; asks?: ApprovalTerms }
-);
-
-/** Why a call needs approval, and when it is denied for want of one, in milliseconds since 1970. */
-export type ApprovalTerms = { reason?: string; expiresAt?: number };
 
 /** A tool search finds the tools that `among` names, or else any. */
 export type ToolSearchScope = { among?: string[] };
@@ -273,17 +260,6 @@ export type Prompt = {
 /** A request that has a key has the `digest` of what was sent, so that the key takes nothing else. */
 export type Keyed = { digest?: string };
 
-/** `by` names who decided. `args` replace the call's. */
-export type Decision = { approved: boolean; reason?: string; by?: string; args?: JsonObject };
-
-/** `lapsed` says why a call was denied though nobody decided. */
-export type DecisionEntry = {
-  type: "approval.decision";
-  call: string;
-  request: string;
-  lapsed?: "expired" | "withdrawn";
-} & Decision;
-
 /**
  * What is left to do when a turn ends, so that the supervisor need not replay the session: the time
  * of its next timer, the parent to wake, and whether it is still `busy` with queued prompts or
@@ -354,8 +330,7 @@ export type SessionBody =
   | ({ type: "undo.result"; call: string; report?: UndoReport; notice?: string } & Outcome)
   | ToolCall
   | VerdictEntry
-  /** A `deferred` call gets its result at once, and its request stays open after the turn. */
-  | ({ type: "approval.request"; call: string; deferred?: true } & ApprovalTerms)
+  | ApprovalRequest
   | DecisionEntry
   | { type: "tool.progress"; call: string; data: Json }
   /** Another of the config's `agents` has become active. The first has no `from`. */

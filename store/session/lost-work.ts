@@ -24,7 +24,7 @@ export async function findLostWork(
   const undoScope = { session, callers: state.ids, after: state.resultsRecordedUpTo, agents: [] };
   // Any other call that the mirror has open is sent again under its id, and so is not repeated.
   const isLost = (call: string): boolean =>
-    originOf(call).seq > state.position || state.calls.approvals.get(rootCallOf(call)) === null;
+    originOf(call).seq > state.position || state.calls.gates.awaitsApproval(rootCallOf(call));
   const tools: string[] = [];
   for (const plugin of await transcript.list("plugin")) {
     const history = new EffectHistory(plugin, undoScope);

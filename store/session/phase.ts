@@ -26,7 +26,7 @@ export function phaseOf(state: SessionState): SessionPhase {
   if (dormant) return { type: "dormant" };
   if (!openTurn) return { type: queue.size > 0 ? "running" : "idle" };
   if (calls.hasRunningCall || state.chart?.cleanup?.steps) return { type: "running" };
-  return { type: calls.pendingApproval.length > 0 ? "awaitingApproval" : "waiting" };
+  return { type: calls.gates.pendingApproval.length > 0 ? "awaitingApproval" : "waiting" };
 }
 
 export function isInPhase(state: SessionState, ...types: SessionPhase["type"][]): boolean {
@@ -50,13 +50,13 @@ export function wakeTimeOf(state: SessionState): number | undefined {
 export function wakeTimeAfterTurn(state: SessionState, now: number): number | undefined {
   const { held, dormant, chart, calls } = state;
   const at =
-    dormant || held?.misfit ? undefined : earlierOf(nextTimer(chart)?.at, calls.nextExpiry);
+    dormant || held?.misfit ? undefined : earlierOf(nextTimer(chart)?.at, calls.gates.nextExpiry);
   return held?.restored && at !== undefined && at <= now ? undefined : at;
 }
 
 /** Whether a removal would cut work short. The open turn of a copy is its original's to finish. */
 export function hasWorkAhead(state: SessionState): boolean {
   const hasOwnTurn = state.openTurn !== undefined && !state.dormant;
-  const awaitsPerson = Object.keys(state.calls.deferred).length > 0;
+  const awaitsPerson = state.calls.gates.deferred.size > 0;
   return hasOwnTurn || awaitsPerson || needsProcess(state) || wakeTimeOf(state) !== undefined;
 }

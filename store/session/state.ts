@@ -9,11 +9,12 @@ import { type Patch, Patcher } from "../chart/patch.ts";
 import { dueTimeOf, type PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
-import { type SavedCalls, SessionCalls } from "./calls.ts";
+import { type SavedCalls, SessionCalls } from "./calls/calls.ts";
+import { type FileLocation, infoOfFile } from "./conversation/files.ts";
+import type { SizedMessage } from "./conversation/projection.ts";
 import type { ParentEntry, Prompt, SessionEntry } from "./entries.ts";
-import { type FileLocation, infoOfFile } from "./files.ts";
+import { type Hold, holdAfter } from "./hold.ts";
 import { type Profile, profileIn } from "./profile.ts";
-import type { SizedMessage } from "./projection.ts";
 import {
   newUndo,
   RecentRequests,
@@ -70,11 +71,7 @@ export class SessionState extends StreamState {
   undo: Undo | undefined;
   /** How many times a new process has resumed the turn since the chart last moved. */
   coldSwitches = 0;
-  /**
-   * Why the session is on hold. `misfit` means that its chart could not be migrated, and `restored`
-   * that it came from a backup, in which case even an unfinished undo waits.
-   */
-  held: { reason: string; misfit?: true; restored?: true } | undefined;
+  held: Hold | undefined;
   /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
   createdAt = 0;
@@ -105,7 +102,7 @@ export class SessionState extends StreamState {
 
   /** When the chart's next timer, or the deadline of an approval, is due. */
   get dueAt(): number | undefined {
-    return earlierOf(dueTimeOf(this.chart), this.calls.nextExpiry);
+    return earlierOf(dueTimeOf(this.chart), this.calls.gates.nextExpiry);
   }
 
   /** Whom the session's calls are made for. */
@@ -114,7 +111,7 @@ export class SessionState extends StreamState {
     return { owner, agent: this.agent, metadata };
   }
 
-  get #isUndoing(): boolean {
+  get isUndoing(): boolean {
     return this.undo !== undefined && !this.undo.end;
   }
 
@@ -222,7 +219,7 @@ export class SessionState extends StreamState {
         this.profile = { agent: entry.to, ...this.profile };
         break;
       case "rewind":
-        this.assert("I1", this.#isUndoing, "it is outside any undo");
+        this.assert("I1", this.isUndoing, "it is outside any undo");
         this.promptsAt = this.promptsAt.filter((seq) => seq <= entry.to);
         this.files = this.files.filter(({ seq }) => seq <= entry.to);
         break;
@@ -240,7 +237,7 @@ export class SessionState extends StreamState {
         break;
       case "cancel":
       case "approval.decision":
-        if (entry.type === "cancel" || !this.calls.deferred[entry.call])
+        if (entry.type === "cancel" || !this.calls.gates.deferred.get(entry.call))
           this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
         break;
       case "step":
@@ -263,12 +260,12 @@ export class SessionState extends StreamState {
         this.#requireTurn();
         break;
       case "undo.begin":
-        this.assert("I1", !this.openTurn && !this.#isUndoing, "it is inside a turn or an undo");
+        this.assert("I1", !this.openTurn && !this.isUndoing, "it is inside a turn or an undo");
         this.undo = newUndo(entry);
         this.#addRequest(entry.request, { seq: entry.seq, undo: this.undo });
         break;
       case "undo.end":
-        this.assert("I1", this.undo && this.#isUndoing, "no undo has begun");
+        this.assert("I1", this.undo && this.isUndoing, "no undo has begun");
         this.undo.end = entry;
         if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
         break;
@@ -307,44 +304,19 @@ export class SessionState extends StreamState {
   }
 
   #reduceHolds(entry: SessionEntry): void {
+    this.held = holdAfter(this, entry);
     switch (entry.type) {
       case "resumed":
         this.coldSwitches = entry.request ? 0 : this.coldSwitches + (entry.shared ? 0 : 1);
-        this.held = undefined;
         this.dormant = false;
-        break;
-      case "held":
-        this.held = { reason: entry.reason, misfit: entry.misfit };
-        break;
-      case "step":
-        if (this.held?.misfit) this.held = undefined;
         break;
       case "prompt":
       case "event":
         this.dormant = false;
         break;
-      case "turn.end":
-        if (this.held?.misfit || (this.held?.restored && this.#hasWorkDueBy(entry.at))) break;
-        this.held = undefined;
-        break;
-      case "undo.begin":
-        if (this.held?.restored) this.held = undefined;
-        break;
-      case "cancel.seen":
-        if (this.held?.restored && !this.#hasWorkDueBy(entry.at)) this.held = undefined;
-        break;
       case "imported":
-        if (entry.restored) {
-          this.restoredAt = entry.seq;
-          const reason =
-            "it was restored from a copy, and its log lacks whatever it did after that";
-          if (!this.dormant && this.#hasWorkDueBy(entry.at)) this.held = { reason, restored: true };
-          break;
-        }
-        this.dormant = true;
-        this.#leaveApprovalsToOriginal();
-        if (this.openTurn)
-          this.held = { reason: "it was imported, and its mirror may have lagged" };
+        if (entry.restored) this.restoredAt = entry.seq;
+        else this.#becomeCopy();
         break;
       case "forked":
         this.#fork(entry);
@@ -359,8 +331,9 @@ export class SessionState extends StreamState {
   }
 
   /** An approved call is made under a new id, so a copy must not make one that its original may have made. */
-  #leaveApprovalsToOriginal(): void {
-    this.calls.deferred = {};
+  #becomeCopy(): void {
+    this.dormant = true;
+    this.calls.gates.deferred.clear();
     for (const [request, { decided }] of this.queue) if (decided) this.queue.delete(request);
   }
 
@@ -368,20 +341,15 @@ export class SessionState extends StreamState {
     this.#chart = (this.#patcher?.apply(this.#chart, patch) ?? null) as PersistedRootChart | null;
   }
 
-  #hasWorkDueBy(time: number): boolean {
-    const hasDueTimer = (this.dueAt ?? Infinity) <= time;
-    return !!this.openTurn || this.#isUndoing || this.queue.size > 0 || hasDueTimer;
-  }
-
   /** A fork keeps the history, but leaves all unfinished work to its original. */
   #fork({ seq, from }: { seq: number; from: string }): void {
     this.forkedAt = seq;
-    Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), coldSwitches: 0 });
-    Object.assign(this, { undo: undefined, held: undefined, delegatedTurn: undefined });
+    Object.assign(this, { forkedFrom: from, usage: noUsage(), coldSwitches: 0 });
+    Object.assign(this, { undo: undefined, delegatedTurn: undefined });
     // A sub-agent's fork runs the same chart, but has no parent to answer.
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
     this.queue.clear();
-    this.#leaveApprovalsToOriginal();
+    this.#becomeCopy();
     this.calls.abandonedSubAgents.clear();
     this.calls.messages = {};
   }
@@ -392,7 +360,7 @@ export class SessionState extends StreamState {
   }
 
   #beginTurn({ request, seq }: { request: string; seq: number }): Turn {
-    this.assert("I1", !this.openTurn && !this.#isUndoing, "a turn began inside a turn or an undo");
+    this.assert("I1", !this.openTurn && !this.isUndoing, "a turn began inside a turn or an undo");
     this.lastTurn = newTurn(request, seq);
     this.turnCount += 1;
     return this.lastTurn;

@@ -45,7 +45,7 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
 export function awaitedBy(session: SessionState, { state }: SessionStatus): Awaited | undefined {
   const { calls, chart, openTurn, delegatedTurn } = session;
   if (state === "held") return { resume: true };
-  const approvals = (state === "waiting" ? calls.awaitingDecision : Object.keys(calls.deferred))
+  const approvals = (state === "waiting" ? calls.gates.awaitingDecision : [...calls.gates.deferred])
     .length;
   if (approvals > 0) return { approvals };
   if (!/^(waiting|idle|failed|cancelled)$/.test(state) || delegatedTurn?.ended) return undefined;
@@ -62,7 +62,7 @@ export function statusOf(state: SessionState): SessionStatus {
   // A fork that was made in the middle of a call will cancel that turn as soon as it runs.
   if ([...state.calls.open.keys()].some((call) => state.isCallBeforeFork(call)))
     return { state: "cancelled" };
-  if (state.calls.pendingApproval.length > 0) return { state: "waiting" };
+  if (state.calls.gates.pendingApproval.length > 0) return { state: "waiting" };
   if (needsProcess(state)) return { state: "unfinished" };
   return state.openTurn ? { state: "waiting" } : statusOfLastTurn(state);
 }

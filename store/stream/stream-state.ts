@@ -128,3 +128,10 @@ export abstract class StreamState {
     this.ids.push(entry.id);
   }
 }
+
+/** Throws, with the invariant and the entry, unless `condition` holds. */
+export type Assert = (
+  invariant: Invariant,
+  condition: unknown,
+  message: string,
+) => asserts condition;

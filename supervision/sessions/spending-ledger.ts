@@ -1,7 +1,7 @@
 // Answers `logos:spend`, with which harnesses charge each model call to its owner and ask what that owner
 // has spent. It writes the stream of spending, which it opens only when it is first asked. Requests that
 // arrive together share a commit.
-import type { SpendArgs } from "../../actors/harness/steps/owner-budget.ts";
+import type { SpendArgs } from "../../actors/harness/steps/model/owner-budget.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";

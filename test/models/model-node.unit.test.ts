@@ -1,12 +1,12 @@
 import { expect, test, vi } from "vitest";
 import { SessionWriter } from "../../actors/harness/session-writer.ts";
-import { modelContextOf } from "../../actors/harness/steps/model-context.ts";
+import { modelContextOf } from "../../actors/harness/steps/model/model-context.ts";
 import { RetainedAnswers } from "../../actors/model/retained-answers.ts";
 import { scriptedModel } from "../../actors/model/scripted.ts";
 import { ModelService } from "../../actors/model/service.ts";
 import { SizedMap } from "../../protocol/async/sized-map.ts";
+import { Projection } from "../../store/session/conversation/projection.ts";
 import { loadWholeSession } from "../../store/session/load.ts";
-import { Projection } from "../../store/session/projection.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import { project } from "../support/project.ts";

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { planShortening, planSummary } from "../../actors/harness/steps/compaction.ts";
-import type { Projection } from "../../store/session/projection.ts";
+import { planShortening, planSummary } from "../../actors/harness/steps/model/compaction.ts";
+import type { Projection } from "../../store/session/conversation/projection.ts";
 
 /** The bytes that the model's window holds. A summary reads 3,000 of them, and 1,000 stay whole. */
 const room = 4000;

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
-import { outcomeText } from "../../store/session/tool-result-view.ts";
+import { outcomeText } from "../../store/session/conversation/tool-result-view.ts";
 import { chartProject, go, hourMs, nextEvent } from "../support/chart.ts";
 import { callsPrompt, expectFailure, failure, kill, makeCalls } from "../support/project.ts";
 

@@ -1,7 +1,7 @@
 // Reads one skill's files from the disk. Every path goes through the `files` plugin's `Folder`, so
 // nothing outside the skill's folder is read, and no secret inside it.
 import { basename, dirname } from "node:path";
-import { imageTypeOf } from "../../../store/session/tool-result-view.ts";
+import { imageTypeOf } from "../../../store/session/conversation/tool-result-view.ts";
 import { contentsOf } from "../file-reads.ts";
 import { Folder, type ResolvedPath, show } from "../folder.ts";
 import { resolveLinks } from "../paths.ts";

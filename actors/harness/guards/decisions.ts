@@ -3,7 +3,7 @@
 // more, so the model is told in a prompt, and the turn that this begins makes the approved calls.
 import type { Failure } from "../../../protocol/errors.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
-import type { Decision, DecisionEntry } from "../../../store/session/entries.ts";
+import type { Decision, DecisionEntry } from "../../../store/session/calls/verdicts.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import type { SessionBatch } from "../session-writer.ts";
 
@@ -19,8 +19,8 @@ export function recordDecision(
   decision: Outcome,
   batch: SessionBatch,
 ): void {
-  const deferred = calls.flatMap((call) => state.calls.deferred[call] ?? []);
-  const open = calls.filter((call) => !state.calls.deferred[call]);
+  const deferred = calls.flatMap((call) => state.calls.gates.deferred.get(call) ?? []);
+  const open = calls.filter((call) => !state.calls.gates.deferred.get(call));
   for (const call of open) batch.add({ type: "approval.decision", call, request, ...decision });
   for (const { call } of deferred)
     batch.add({ type: "approval.decision", call, request: batch.nextCallId(), ...decision });
@@ -43,7 +43,7 @@ export function recordDecision(
 }
 
 export function expireApprovals(state: SessionState, now: number, batch: SessionBatch): void {
-  const expired = state.calls.awaitingDecision.filter(
+  const expired = state.calls.gates.awaitingDecision.filter(
     ({ expiresAt = Infinity }) => expiresAt < now,
   );
   if (expired.length === 0) return;
@@ -60,7 +60,7 @@ export function expireApprovals(state: SessionState, now: number, batch: Session
 
 /** Ends the deferred calls that were made after position `after`. Returns whether there were any. */
 export function withdrawDeferred(state: SessionState, after: number, batch: SessionBatch): boolean {
-  const calls = Object.values(state.calls.deferred).filter(({ seq }) => seq > after);
+  const calls = [...state.calls.gates.deferred.values()].filter(({ seq }) => seq > after);
   recordDecision(
     state,
     "",

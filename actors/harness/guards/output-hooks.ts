@@ -8,7 +8,8 @@ import type { Failure } from "../../../protocol/errors.ts";
 import type { Verdict } from "../../../protocol/hooks.ts";
 import type { Json, JsonObject } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
-import { callsOf, type Part, textOf, type VerdictEntry } from "../../../store/session/entries.ts";
+import type { VerdictEntry } from "../../../store/session/calls/verdicts.ts";
+import { callsOf, type Part, textOf } from "../../../store/session/entries.ts";
 import type { SessionWriter } from "../session-writer.ts";
 
 type Deps = { writer: SessionWriter; caller: Caller };

@@ -3,14 +3,15 @@ import { askHooks } from "../../../protocol/calls/ask-hooks.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
-import type { Prompt, VerdictEntry } from "../../../store/session/entries.ts";
+import type { VerdictEntry } from "../../../store/session/calls/verdicts.ts";
 import {
   contentFields,
   type FileInfo,
   infoOfFile,
   type PromptFile,
   textType,
-} from "../../../store/session/files.ts";
+} from "../../../store/session/conversation/files.ts";
+import type { Prompt } from "../../../store/session/entries.ts";
 import type { SessionWriter } from "../session-writer.ts";
 import type { ActiveAgent } from "../team/active-agent.ts";
 

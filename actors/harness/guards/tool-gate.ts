@@ -8,13 +8,9 @@ import type { Failure } from "../../../protocol/errors.ts";
 import type { Verdict } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
-import type {
-  ApprovalTerms,
-  SessionBody,
-  ToolCall,
-  ToolDestination,
-} from "../../../store/session/entries.ts";
-import type { Gate } from "../../../store/session/gates.ts";
+import type { Gate } from "../../../store/session/calls/gates.ts";
+import type { ApprovalTerms } from "../../../store/session/calls/verdicts.ts";
+import type { SessionBody, ToolCall, ToolDestination } from "../../../store/session/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { denialOf } from "./decisions.ts";
@@ -57,13 +53,13 @@ export class ToolGate {
   /** Resolves once the call may be made or must end, or to undefined once it has been abandoned. */
   async pass(call: Entry<ToolCall>, cancelToken: CancelToken): Promise<Passage | undefined> {
     const { writer } = this.#deps;
-    const { open, approvals } = writer.state.calls;
+    const { open, gates } = writer.state.calls;
     while (open.has(call.call)) {
       const gate = this.#gateOf(call);
       if (!gate || gate.stage === "clear")
         return { args: gate?.args ?? call.args, approved: gate?.approved };
       if (gate.stage === "denied") {
-        const decision = approvals.get(call.call);
+        const decision = gates.decisionOn(call.call);
         const isByHook = gate.deny !== undefined || !decision;
         return {
           error: isByHook
@@ -72,8 +68,8 @@ export class ToolGate {
         };
       }
       if (gate.stage === "check") await this.#check(call, gate, cancelToken);
-      else if (approvals.has(call.call))
-        await writer.until(() => approvals.get(call.call) !== null);
+      else if (gates.awaitsApproval(call.call))
+        await writer.until(() => !gates.awaitsApproval(call.call));
       else if (this.#defers(call)) return this.#deferral(call, gate);
       else
         await writer.commit(
@@ -135,13 +131,13 @@ export class ToolGate {
       !!approvals?.background &&
       asked !== undefined &&
       !parent?.session &&
-      Object.keys(calls.deferred).length < maxDeferred
+      calls.gates.deferred.size < maxDeferred
     );
   }
 
   #deferral(call: Entry<ToolCall>, gate: Gate): Passage {
     const args = gate.args ?? call.args;
-    const isWaiting = Object.values(this.#deps.writer.state.calls.deferred).some(
+    const isWaiting = [...this.#deps.writer.state.calls.gates.deferred.values()].some(
       (each) => each.name === call.name && isDeepStrictEqual(each.args, args),
     );
     const message =
@@ -162,7 +158,7 @@ export class ToolGate {
   }
 
   #gateOf({ call }: ToolCall): Gate | undefined {
-    return this.#deps.writer.state.calls.gates[call];
+    return this.#deps.writer.state.calls.gates.of(call);
   }
 }
 

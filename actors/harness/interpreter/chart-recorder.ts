@@ -13,7 +13,7 @@ import {
   type ChartEvent,
   type PersistedRootChart,
 } from "../../../store/chart/persisted-chart.ts";
-import type { OpenCall } from "../../../store/session/calls.ts";
+import type { OpenCall } from "../../../store/session/calls/calls.ts";
 import type { StepEntry } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { statesAt } from "../../chart/compile.ts";

@@ -14,7 +14,7 @@ import {
   nextTimer,
   type PersistedRootChart,
 } from "../../../store/chart/persisted-chart.ts";
-import type { OpenCall } from "../../../store/session/calls.ts";
+import type { OpenCall } from "../../../store/session/calls/calls.ts";
 import type { Message } from "../../../store/session/entries.ts";
 import { isInPhase, wakeTimeAfterTurn, wakeTimeOf } from "../../../store/session/phase.ts";
 import { turnCancelled } from "../../../store/session/requests/turn.ts";

@@ -17,7 +17,7 @@ import { type Failure, LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
-import type { OpenCall } from "../../../store/session/calls.ts";
+import type { OpenCall } from "../../../store/session/calls/calls.ts";
 import type { SessionBody } from "../../../store/session/entries.ts";
 import type { SessionBatch } from "../session-writer.ts";
 

@@ -7,9 +7,13 @@ import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { ChartEvent } from "../../../store/chart/persisted-chart.ts";
+import {
+  hasMessagesFor,
+  otherEndOf,
+  readMessagesFor,
+} from "../../../store/session/calls/messages.ts";
 import type { Message } from "../../../store/session/entries.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { hasMessagesFor, otherEndOf, readMessagesFor } from "../../../store/session/messages.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import { SessionCaller } from "../session-caller.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";

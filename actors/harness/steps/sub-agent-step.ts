@@ -16,10 +16,10 @@ import {
   systemCalls,
   systemNodes,
 } from "../../../protocol/names.ts";
+import { unreceived } from "../../../store/session/calls/messages.ts";
 import type { AgentCall, ToolCall } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { unreceived } from "../../../store/session/messages.ts";
 import { needsProcess } from "../../../store/session/phase.ts";
 import { profileIn } from "../../../store/session/profile.ts";
 import type { SessionState } from "../../../store/session/state.ts";
@@ -31,7 +31,7 @@ import { type AgentInput, type AgentOutput, stepOf } from "../agent/steps.ts";
 import { SessionCaller } from "../session-caller.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { ActiveAgent } from "../team/active-agent.ts";
-import { assertTokensLeft, budgetOf, type SessionLimits } from "./budget.ts";
+import { assertTokensLeft, budgetOf, type SessionLimits } from "./model/budget.ts";
 import {
   checkInput,
   type StepAttempt,

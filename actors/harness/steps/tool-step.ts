@@ -104,7 +104,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async run(entry: Entry<ToolCall>, { cancelToken }: StepAttempt): Promise<StepResult> {
-    const isGated = entry.call in this.#deps.writer.state.calls.gates;
+    const isGated = !!this.#deps.writer.state.calls.gates.of(entry.call);
     const passage = isGated ? await this.#gate.pass(entry, cancelToken) : { args: entry.args };
     // The call has been abandoned, so this result is not recorded.
     if (!passage) return { entries: [], result: null };
@@ -193,7 +193,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   /** Whether an earlier harness let the call go, and so may have sent it. */
   #mayHaveBeenSentBefore(entry: Entry<Routed>): boolean {
     const { writer } = this.#deps;
-    const clearance = writer.state.calls.clearanceOf(entry);
+    const clearance = writer.state.calls.gates.clearanceOf(entry);
     return !!clearance && clearance.epoch !== writer.epoch;
   }
 
@@ -210,7 +210,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       return { error: outcomeUnknown(why) };
     }
     // A call that was free to go when the backup was taken has most likely gone since.
-    const freeFrom = writer.state.calls.clearanceOf(entry)?.seq ?? entry.seq;
+    const freeFrom = writer.state.calls.gates.clearanceOf(entry)?.seq ?? entry.seq;
     if (trace === "none" && route.effect === "outward" && freeFrom < writer.state.restoredAt) {
       const why = `This call to ${name} may have been made after the copy from which the session was restored.`;
       return { error: outcomeUnknown(why) };

@@ -4,8 +4,8 @@
 import { messageOf } from "../../../protocol/errors.ts";
 import { isObject, type JsonObject } from "../../../protocol/json.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
+import { callToolName, searchToolName } from "../../../store/session/conversation/tool-search.ts";
 import type { CallPart, ToolSearchScope, ToolSpec } from "../../../store/session/entries.ts";
-import { callToolName, searchToolName } from "../../../store/session/tool-search.ts";
 import { decodeArguments } from "../../input-schema/for-models/decode-arguments.ts";
 
 /** The config's `toolSearch`. Without it, a search is offered only once a provider refuses a list. */

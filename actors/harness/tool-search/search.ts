@@ -5,7 +5,7 @@ import { isObject, type Json } from "../../../protocol/json.ts";
 import type { Capability, Outcome } from "../../../protocol/messages.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
 import { termOptions } from "../../text/words.ts";
-import { toolSpecOf } from "../steps/model-context.ts";
+import { toolSpecOf } from "../steps/model/model-context.ts";
 
 const maxFound = 10;
 const maxQueryChars = 2000;

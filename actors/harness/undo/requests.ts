@@ -70,7 +70,7 @@ export class UndoRequests {
         !state.openTurn &&
         !nextTimer(state.chart) &&
         state.queue.size === 0 &&
-        !Object.values(state.calls.deferred).some(({ seq }) => seq > to);
+        ![...state.calls.gates.deferred.values()].some(({ seq }) => seq > to);
       const { turnCount } = state;
       const preview = withLeft(await executor.preview({ stopCalls: true }));
       if (preview.conflicts.length > 0) throw conflictError(preview);

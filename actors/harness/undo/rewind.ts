@@ -2,9 +2,9 @@
 // they were. The `rewind` entry then holds all that a replay needs, so no reader has to look back.
 import type { Json } from "../../../protocol/json.ts";
 import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
+import type { ShownMessage } from "../../../store/session/conversation/projection.ts";
 import type { SessionBody, SessionEntry, UndoReport } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
-import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { readPages } from "../../../store/stream/read.ts";
 import { isCopyMark, type Transcript } from "../../../store/stream/transcript.ts";

@@ -6,8 +6,13 @@ import type { Json } from "../../../protocol/json.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
 import { isInRange, type UndoRange } from "../../../store/plugin/effect-history.ts";
+import {
+  afterDecision,
+  afterVerdict,
+  type Gate,
+  gateFor,
+} from "../../../store/session/calls/gates.ts";
 import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
-import { afterDecision, afterVerdict, type Gate, gateFor } from "../../../store/session/gates.ts";
 import { findLostSubAgents } from "../../../store/session/lost-work.ts";
 import { readPages } from "../../../store/stream/read.ts";
 import type { StreamState } from "../../../store/stream/stream-state.ts";

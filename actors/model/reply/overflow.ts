@@ -2,9 +2,9 @@
 // the reply short, and Ollama drops the oldest messages without a word. Both show in the counts of
 // tokens. The harness then compacts the session and asks again, as it does after a refusal.
 import type { LanguageModelV3Prompt } from "@ai-sdk/provider";
-import { countTolerance } from "../../../store/session/calls.ts";
+import { countTolerance } from "../../../store/session/calls/calls.ts";
+import type { ShownMessage } from "../../../store/session/conversation/projection.ts";
 import type { Part } from "../../../store/session/entries.ts";
-import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { Overflow, View } from "../model.ts";
 import type { ReadReply } from "./reply-reader.ts";
 

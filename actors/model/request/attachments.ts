@@ -1,7 +1,7 @@
 // Chooses the images and PDFs that a request carries, from tools' results and from prompts.
-import { pdfType, textType } from "../../../store/session/files.ts";
-import type { ShownMessage } from "../../../store/session/projection.ts";
-import type { ShownImage } from "../../../store/session/tool-result-view.ts";
+import { pdfType, textType } from "../../../store/session/conversation/files.ts";
+import type { ShownMessage } from "../../../store/session/conversation/projection.ts";
+import type { ShownImage } from "../../../store/session/conversation/tool-result-view.ts";
 
 export type Attachment = ShownImage;
 

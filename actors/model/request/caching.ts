@@ -3,7 +3,7 @@
 // from call to call, such as the time, may be put before a request's newest message.
 import type { LanguageModelV3Message, SharedV3ProviderOptions } from "@ai-sdk/provider";
 import { isObject, type JsonObject } from "../../../protocol/json.ts";
-import { digestOf } from "../../../store/session/context.ts";
+import { digestOf } from "../../../store/session/conversation/context.ts";
 import { allKnown } from "../dialects.ts";
 import type { View } from "../model.ts";
 import type { HttpApi, SdkRequest } from "./api-forms.ts";

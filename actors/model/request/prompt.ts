@@ -7,10 +7,10 @@ import type {
   LanguageModelV3TextPart,
   SharedV3ProviderOptions,
 } from "@ai-sdk/provider";
+import { type PromptFile, textType } from "../../../store/session/conversation/files.ts";
+import type { ShownResult } from "../../../store/session/conversation/tool-result-view.ts";
+import { asModelMadeIt } from "../../../store/session/conversation/tool-search.ts";
 import type { Part } from "../../../store/session/entries.ts";
-import { type PromptFile, textType } from "../../../store/session/files.ts";
-import type { ShownResult } from "../../../store/session/tool-result-view.ts";
-import { asModelMadeIt } from "../../../store/session/tool-search.ts";
 import type { View } from "../model.ts";
 import { noteIn } from "../notes.ts";
 import type { Adjustment } from "./adjustments.ts";

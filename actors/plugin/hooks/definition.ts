@@ -1,7 +1,7 @@
 // A plugin's hooks, as their author sees them. `Context` is the `ctx` that a tool would be given.
 
 import type { Json } from "../../../protocol/json.ts";
-import type { FileInfo } from "../../../store/session/files.ts";
+import type { FileInfo } from "../../../store/session/conversation/files.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: a hook sees the calls of tools that it knows nothing of.
 type Untyped = any;

@@ -6,7 +6,7 @@ import type { Caller } from "../../../protocol/calls/caller.ts";
 import { unwrap } from "../../../protocol/calls/outcomes.ts";
 import { hookCallId, hookName, type Verdict } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
-import { digestOf } from "../../../store/session/context.ts";
+import { digestOf } from "../../../store/session/conversation/context.ts";
 import { identityIn } from "../../../store/session/profile.ts";
 import type { Journal } from "../journal.ts";
 

@@ -5,7 +5,7 @@ import { checkPluginName, systemCalls } from "../../../protocol/names.ts";
 import { assertOwner } from "../../../store/home/owner.ts";
 import { removeSignIns } from "../../../store/home/sign-ins.ts";
 import type { AssemblyArgs } from "../../../supervision/control-service.ts";
-import { serverName } from "../../config/mcp-servers.ts";
+import { serverName } from "../../config/mcp/mcp-servers.ts";
 import { signInFolderOf } from "../../specs/sign-in.ts";
 import { numberOf } from "../flags.ts";
 import { print, printErr } from "../output.ts";

@@ -2,7 +2,7 @@ import { parseEvent } from "../../../actors/chart/effects.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
-import type { Decision } from "../../../store/session/entries.ts";
+import type { Decision } from "../../../store/session/calls/verdicts.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import { turnCancelled } from "../../../store/session/requests/turn.ts";
 import type { SessionState } from "../../../store/session/state.ts";

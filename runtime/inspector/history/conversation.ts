@@ -1,7 +1,7 @@
 import type { Ruling } from "../../../protocol/hooks.ts";
 import { systemNodes } from "../../../protocol/names.ts";
+import { infoOfFile } from "../../../store/session/conversation/files.ts";
 import type { SessionEntry, UndoReport } from "../../../store/session/entries.ts";
-import { infoOfFile } from "../../../store/session/files.ts";
 import { lineReader } from "../../render/entries.ts";
 import { excerptOf } from "../../render/excerpt.ts";
 import {

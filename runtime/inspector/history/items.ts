@@ -2,8 +2,9 @@
 // the page draws them. A row is never changed in place, since its earlier versions show the past.
 import type { Ruling } from "../../../protocol/hooks.ts";
 import type { Effect } from "../../../protocol/messages.ts";
-import type { DecisionEntry, SessionEntry, VerdictEntry } from "../../../store/session/entries.ts";
-import type { FileInfo } from "../../../store/session/files.ts";
+import type { DecisionEntry, VerdictEntry } from "../../../store/session/calls/verdicts.ts";
+import type { FileInfo } from "../../../store/session/conversation/files.ts";
+import type { SessionEntry } from "../../../store/session/entries.ts";
 import type { Usage } from "../../../store/session/usage.ts";
 import { fullTextOf, thinkingOf } from "../../render/entries.ts";
 import { type Excerpt, excerptOf } from "../../render/excerpt.ts";

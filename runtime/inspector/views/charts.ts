@@ -13,7 +13,7 @@ import {
   type StateValue,
 } from "../../../store/chart/persisted-chart.ts";
 import { chartIn } from "../../../store/plugin/scope-states.ts";
-import { prune } from "../../../store/session/tool-result-view.ts";
+import { prune } from "../../../store/session/conversation/tool-result-view.ts";
 import type { ProcessState } from "../../../store/system/process-entries.ts";
 import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";
 import type { History } from "../history/history.ts";

@@ -7,9 +7,9 @@ import {
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
 import type { Awaited } from "../../../store/index/summary.ts";
-import type { ApprovalTerms } from "../../../store/session/entries.ts";
+import type { ApprovalTerms } from "../../../store/session/calls/verdicts.ts";
+import { prune } from "../../../store/session/conversation/tool-result-view.ts";
 import type { SessionState } from "../../../store/session/state.ts";
-import { prune } from "../../../store/session/tool-result-view.ts";
 import { noUsage, type Usage } from "../../../store/session/usage.ts";
 import type { Processes } from "../../../store/system/process-entries.ts";
 import { pendingIn } from "../../client/approvals.ts";
@@ -181,7 +181,7 @@ async function undoneAbove(
 }
 
 export function approvalsOf(state: SessionState): ApprovalView[] {
-  const deferred = Object.values(state.calls.deferred);
+  const deferred = [...state.calls.gates.deferred.values()];
   return pendingIn([state]).map((call) => ({
     ...call,
     of: state.stream.name,

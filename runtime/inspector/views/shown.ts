@@ -1,10 +1,10 @@
 import { originOf } from "../../../protocol/call-id.ts";
 import { systemNodes } from "../../../protocol/names.ts";
+import type { ShownMessage } from "../../../store/session/conversation/projection.ts";
+import { prune } from "../../../store/session/conversation/tool-result-view.ts";
 import type { ModelCallOptions, Part } from "../../../store/session/entries.ts";
 import { loadForModelCall } from "../../../store/session/load.ts";
-import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { SessionState } from "../../../store/session/state.ts";
-import { prune } from "../../../store/session/tool-result-view.ts";
 import type { History } from "../history/history.ts";
 import type { SessionIndex } from "../history/session-index.ts";
 import { sessionIndexOf } from "./session.ts";

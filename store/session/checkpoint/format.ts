@@ -5,14 +5,14 @@
 import { createHash } from "node:crypto";
 import { formatVersion } from "../../stream/format.ts";
 import type { Entry, Stream, Transcript } from "../../stream/transcript.ts";
-import type { SizedMessage } from "../projection.ts";
+import type { SizedMessage } from "../conversation/projection.ts";
 import type { SavedState } from "../state.ts";
 
 /**
  * Raise the second number whenever `SessionState` or one of its parts gains a field, or computes one
  * differently. Checkpoints of any other version are ignored.
  */
-export const checkpointVersion = `${formatVersion}.5`;
+export const checkpointVersion = `${formatVersion}.6`;
 
 /**
  * Where the first `messages` messages are. `digest` is the running digest of the attachments, and `rest`

@@ -3,8 +3,8 @@
 // a missing checkpoint costs nothing but a replay.
 import { messageOf } from "../../../protocol/errors.ts";
 import type { Writer } from "../../stream/transcript.ts";
+import type { SizedMessage } from "../conversation/projection.ts";
 import { checkpointEvery, checkpointSpacing, minAttachmentChars } from "../limits.ts";
-import type { SizedMessage } from "../projection.ts";
 import type { SessionState } from "../state.ts";
 import {
   type Checkpoint,

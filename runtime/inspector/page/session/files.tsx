@@ -1,7 +1,7 @@
 // The files of a prompt. Each is fetched and then shown from a blob, so that the token is in no address
 // that a PDF could read, or that the browser would store with a download.
 import { type ReactNode, useEffect, useState } from "react";
-import type { FileInfo } from "../../../../store/session/files.ts";
+import type { FileInfo } from "../../../../store/session/conversation/files.ts";
 import { ActionButton } from "../parts/buttons.tsx";
 import { sizeText } from "../parts/format.ts";
 import { Scrollable } from "../parts/scrollable.tsx";

@@ -2,39 +2,30 @@
 // conversation that their results add up to. It checks that every call has exactly one result.
 // The invariants I1 to I4 are listed in docs/internals/transcript.md.
 
-import { mintCallId, originOf } from "../../protocol/call-id.ts";
-import type { Json } from "../../protocol/json.ts";
-import type { Outcome } from "../../protocol/messages.ts";
-import type { Destination } from "../../protocol/routing/catalog.ts";
-import type { Invariant } from "../stream/stream-state.ts";
-import type { Entry } from "../stream/transcript.ts";
-import type {
-  ActorCall,
-  AgentCall,
-  ApprovedCall,
-  DecisionEntry,
-  ModelContext,
-  ModelRequest,
-  SessionEntry,
-  ToolCall,
-  UndoCall,
-} from "./entries.ts";
-import {
-  type AwaitingCall,
-  afterDecision,
-  afterVerdict,
-  awaitingCall,
-  type Clearance,
-  type Gate,
-  gateFor,
-} from "./gates.ts";
+import { mintCallId, originOf } from "../../../protocol/call-id.ts";
+import type { Json } from "../../../protocol/json.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
+import type { Destination } from "../../../protocol/routing/catalog.ts";
+import type { Assert } from "../../stream/stream-state.ts";
+import type { Entry } from "../../stream/transcript.ts";
 import {
   Projection,
   type SavedProjection,
   type ShownMessage,
   type SizedMessage,
-} from "./projection.ts";
-import { showResult } from "./tool-result-view.ts";
+} from "../conversation/projection.ts";
+import { showResult } from "../conversation/tool-result-view.ts";
+import type {
+  ActorCall,
+  AgentCall,
+  ApprovedCall,
+  ModelContext,
+  ModelRequest,
+  SessionEntry,
+  ToolCall,
+  UndoCall,
+} from "../entries.ts";
+import { CallGates, type SavedGates } from "./gates.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall | UndoCall>;
 
@@ -71,11 +62,10 @@ export interface SavedCalls {
   /** A call has no `context` here if it is the projection's own. */
   modelCalls: [string, Omit<OpenModelCall, "context"> & { context?: ModelContext }][];
   destinations: [string, Destination][];
-  approvals: [string, Entry<DecisionEntry> | null][];
+  gates: SavedGates;
   abandonedSubAgents: [string, string][];
 }
 
-type Assert = (invariant: Invariant, condition: unknown, message: string) => asserts condition;
 type Of<Type extends SessionEntry["type"]> = Extract<SessionEntry, { type: Type }>;
 
 export class SessionCalls {
@@ -85,11 +75,7 @@ export class SessionCalls {
   readonly modelCalls = new Map<string, OpenModelCall>();
   /** For each open call that has a `tool.sent` entry, where it was last sent. */
   readonly destinations = new Map<string, Destination>();
-  /** The decision on each open call that needs approval, or null while it is undecided. */
-  readonly approvals = new Map<string, Entry<DecisionEntry> | null>();
-  gates: Record<string, Gate> = {};
-  /** The calls that await a decision though the model has had their results, and has gone on. */
-  deferred: Record<string, AwaitingCall> = {};
+  readonly gates = new CallGates((...check) => this.#assert(...check));
   /** The approved calls that the turn's next model step is to make. */
   approvedCalls: ApprovedCall[] = [];
   /** The agent that a call has handed over to, until the chart has been told. */
@@ -129,31 +115,6 @@ export class SessionCalls {
     this.#assert = assert;
   }
 
-  /** The open calls that await approval, oldest first. */
-  get pendingApproval(): AwaitingCall[] {
-    const undecided = [...this.approvals].filter(([, decision]) => !decision);
-    return undecided.map(([call]) =>
-      awaitingCall(this.open.get(call) as Entry<ToolCall>, this.gates[call]),
-    );
-  }
-
-  /** Every call that a person can approve or deny now. */
-  get awaitingDecision(): AwaitingCall[] {
-    return [...Object.values(this.deferred), ...this.pendingApproval];
-  }
-
-  /** When the next of those is denied for want of a decision. */
-  get nextExpiry(): number | undefined {
-    const times = this.awaitingDecision.flatMap(({ expiresAt }) => expiresAt ?? []);
-    return times.length > 0 ? Math.min(...times) : undefined;
-  }
-
-  /** Returns the entry that let this call go, or undefined if it may not go yet. */
-  clearanceOf(call: Entry<ToolCall>): Clearance | undefined {
-    const gate = this.gates[call.call];
-    return gate ? gate.clearance : call;
-  }
-
   get subAgents(): Entry<AgentCall>[] {
     return [...this.open.values()].filter((call) => call.type === "agent.call");
   }
@@ -161,7 +122,7 @@ export class SessionCalls {
   /** Whether some call needs a harness. A call that awaits approval or a sub-agent needs none. */
   get hasRunningCall(): boolean {
     for (const { type, call } of this.open.values()) {
-      if (type !== "agent.call" && this.approvals.get(call) !== null) return true;
+      if (type !== "agent.call" && !this.gates.awaitsApproval(call)) return true;
     }
     return false;
   }
@@ -174,7 +135,7 @@ export class SessionCalls {
   }
 
   save(): SavedCalls {
-    const { projection, open, modelCalls, destinations, approvals, abandonedSubAgents, ...fields } =
+    const { projection, open, modelCalls, destinations, gates, abandonedSubAgents, ...fields } =
       this;
     return {
       fields,
@@ -185,19 +146,20 @@ export class SessionCalls {
         context === projection.context ? rest : { context, ...rest },
       ]),
       destinations: [...destinations],
-      approvals: [...approvals],
+      gates: gates.save(),
       abandonedSubAgents: [...abandonedSubAgents],
     };
   }
 
   restore(saved: SavedCalls, parseMessages: (() => SizedMessage[]) | undefined): void {
     this.projection.restore(saved.projection, parseMessages);
+    this.gates.restore(saved.gates);
     const { context } = this.projection;
     Object.assign(this, saved.fields, {
       open: new Map(saved.open),
       modelCalls: new Map(saved.modelCalls.map(([call, each]) => [call, { context, ...each }])),
       destinations: new Map(saved.destinations),
-      approvals: new Map(saved.approvals),
+
       abandonedSubAgents: new Map(saved.abandonedSubAgents),
     });
   }
@@ -207,8 +169,7 @@ export class SessionCalls {
     this.#assert("I2", minted, "the call's id does not follow from its position");
     if (entry.type === "model.request") this.#beginModelCall(entry);
     if (entry.type === "tool.call") this.lastToolCallAt = entry.seq;
-    const gate = entry.type === "tool.call" && gateFor(entry);
-    if (gate) this.gates[entry.call] = gate;
+    if (entry.type === "tool.call") this.gates.begin(entry);
     if (entry.type === "tool.call" && entry.asked !== undefined) {
       const asked = this.projection.asked(entry.asked);
       this.#assert("I3", asked && !asked.made, "the model did not ask for it, or it was made");
@@ -333,33 +294,13 @@ export class SessionCalls {
 
   #applyToGate(entry: Of<"verdict" | "approval.request" | "approval.decision">): void {
     if (entry.type === "verdict" && entry.hook !== "beforeTool") return;
-    const { call } = entry;
-    if (entry.type === "approval.decision" && this.deferred[call]) {
-      this.#endDeferred(entry);
-      return;
+    const deferred = entry.type === "approval.decision" && this.gates.endDeferred(entry.call);
+    if (!deferred) this.gates.apply(entry, this.#requireOpen(entry.call, "tool.call"));
+    // Any other decision on a deferred call comes with a prompt that tells the model.
+    else if (entry.lapsed === "withdrawn") {
+      const text = `[Logos] Your call to ${deferred.name} no longer waits for approval. It was cancelled, and did not run.`;
+      this.projection.add({ role: "notice", text });
     }
-    const open = this.#requireOpen(call, "tool.call");
-    const gate = this.gates[call] ?? { stage: "approval", verdicts: 0 };
-    if (entry.type === "verdict") {
-      this.#assert("I1", gate.stage === "check", "the call awaits no verdict");
-      this.gates[call] = afterVerdict(gate, entry);
-    } else if (entry.type === "approval.request") {
-      const { reason, expiresAt, deferred } = entry;
-      this.gates[call] = { ...gate, reason, expiresAt };
-      if (deferred) this.deferred[call] = awaitingCall(open, this.gates[call]);
-      else this.approvals.set(call, null);
-    } else {
-      this.#assert("I1", this.approvals.get(call) === null, "no call awaits a decision");
-      this.approvals.set(call, entry);
-      this.gates[call] = afterDecision(gate, entry);
-    }
-  }
-
-  /** Any other decision comes with a prompt that tells the model. */
-  #endDeferred({ call, lapsed }: DecisionEntry): void {
-    const text = `[Logos] Your call to ${this.deferred[call]?.name} no longer waits for approval. It was cancelled, and did not run.`;
-    if (lapsed === "withdrawn") this.projection.add({ role: "notice", text });
-    delete this.deferred[call];
   }
 
   #rewrite(entry: Of<"compaction" | "shortening" | "rewind">): void {
@@ -430,10 +371,9 @@ export class SessionCalls {
 
   #endToolCall(made: ToolCall, entry: Of<"tool.result">): void {
     const { call, name, asked, belated } = made;
-    const { edited } = this.gates[call] ?? {};
+    const { edited } = this.gates.end(call) ?? {};
     this.destinations.delete(call);
-    this.approvals.delete(call);
-    delete this.gates[call];
+
     if ("handoff" in made && "result" in entry) this.handoff = made.handoff;
     if (entry.delegated) return;
     const remark = edited && `[The approver changed the arguments to ${JSON.stringify(edited)}]\n`;

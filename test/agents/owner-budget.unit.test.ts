@@ -2,7 +2,7 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { allowancesOf, refusalAfter } from "../../actors/harness/steps/owner-budget.ts";
+import { allowancesOf, refusalAfter } from "../../actors/harness/steps/model/owner-budget.ts";
 import { checkConfig } from "../../runtime/config/schema.ts";
 import { verify } from "../../store/admin/verify.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";

@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { test } from "vitest";
 import { faultsOf, record, seed } from "../calculus/schedule.ts";
+import { type Call, type Request, type Schedule, schedules } from "../sessions/schedule.ts";
 import { sim } from "../sim/bundle.ts";
 import { checkProperty } from "../support/search.ts";
-import { type Call, type Request, type Schedule, schedules } from "./schedule.ts";
 
 const add: Call = { plugin: "a", kind: "add", shared: false, ms: 0 };
 const request: Request = { type: "prompt", rounds: [[add]], depth: 0 };

@@ -4,8 +4,8 @@
 
 import { hash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { SizedMap } from "../../protocol/async/sized-map.ts";
-import type { ModelContext, ToolSpec } from "./entries.ts";
+import { SizedMap } from "../../../protocol/async/sized-map.ts";
+import type { ModelContext, ToolSpec } from "../entries.ts";
 
 /** A context whose parts other sessions may share, with the size and the digest of its JSON. */
 export type MeasuredContext = { context: ModelContext; bytes: number; digest: string };

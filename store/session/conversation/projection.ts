@@ -1,8 +1,7 @@
 // The conversation as the model sees it, built from a session's entries. Its digest is recorded with
 // each model request, so any change to what is shown here makes old sessions fail to replay (I4).
 
-import type { Outcome } from "../../protocol/messages.ts";
-import { digestOf, hasSameParts, measureContext, sharedTools } from "./context.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
 import {
   type CallPart,
   type Compaction,
@@ -11,7 +10,8 @@ import {
   type ModelContext,
   type ModelReply,
   type Part,
-} from "./entries.ts";
+} from "../entries.ts";
+import { digestOf, hasSameParts, measureContext, sharedTools } from "./context.ts";
 import { type PromptFile, pdfType, textType } from "./files.ts";
 import { prune, type ShownResult, showResult } from "./tool-result-view.ts";
 

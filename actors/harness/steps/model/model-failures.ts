@@ -1,9 +1,9 @@
 // Decides what a model step does when a call gives it nothing that it can use: ask again with less,
 // skip a summary that was only a precaution, or fail. `ModelStep` records whatever is decided here.
-import type { Failure } from "../../../protocol/errors.ts";
-import type { OpenModelCall, SessionCalls } from "../../../store/session/calls.ts";
-import { type ModelRequest, textOf } from "../../../store/session/entries.ts";
-import type { CheckedReply, RefusalCause } from "../../model/model.ts";
+import type { Failure } from "../../../../protocol/errors.ts";
+import type { OpenModelCall, SessionCalls } from "../../../../store/session/calls/calls.ts";
+import { type ModelRequest, textOf } from "../../../../store/session/entries.ts";
+import type { CheckedReply, RefusalCause } from "../../../model/model.ts";
 import { fullShare, planShortening, planSummary, sizeOf } from "./compaction.ts";
 
 export type ModelFailure = { error: Failure } & (

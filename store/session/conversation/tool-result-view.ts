@@ -1,7 +1,7 @@
 // Turns a call's outcome into the text and images that the model is shown. This output is hashed
 // into the projection's digest, so rewording any string here makes old sessions fail to replay.
-import { isObject } from "../../protocol/json.ts";
-import type { Outcome } from "../../protocol/messages.ts";
+import { isObject } from "../../../protocol/json.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
 
 /** `data` is base64. */
 export type ShownImage = { mediaType: string; data: string };

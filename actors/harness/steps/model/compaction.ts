@@ -1,10 +1,14 @@
 // Decides how to shrink a conversation that outgrows the model's window: by a summary of old
 // messages, or by cutting the newest results. `ModelStep` records the decision. Sizes are in bytes
 // of what the model is shown, and `room` is how many bytes the window holds.
-import type { SessionCalls } from "../../../store/session/calls.ts";
-import { messageShare, type SummaryRange, summaryShare } from "../../../store/session/entries.ts";
-import type { Projection } from "../../../store/session/projection.ts";
-import { prune } from "../../../store/session/tool-result-view.ts";
+import type { SessionCalls } from "../../../../store/session/calls/calls.ts";
+import type { Projection } from "../../../../store/session/conversation/projection.ts";
+import { prune } from "../../../../store/session/conversation/tool-result-view.ts";
+import {
+  messageShare,
+  type SummaryRange,
+  summaryShare,
+} from "../../../../store/session/entries.ts";
 
 /** A conversation may fill `fullShare` of the room, and a compaction keeps `keptShare` whole. */
 export const fullShare = 0.75;

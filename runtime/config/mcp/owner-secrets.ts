@@ -5,8 +5,8 @@ import {
   secretNamePattern,
   secretNamesIn,
   templateOf,
-} from "../../actors/mcp/http/header-template.ts";
-import { nulFreeString } from "./values.ts";
+} from "../../../actors/mcp/http/header-template.ts";
+import { nulFreeString } from "../values.ts";
 
 const nameRule = "a secret's name has up to 128 capitals, digits and _, and begins with no digit";
 const secrets = z.record(z.string().regex(secretNamePattern, nameRule), nulFreeString);

@@ -3,12 +3,12 @@
 // which change with every release, so an unknown key is dropped unless it looks like a mistyped
 // Logos key.
 import { basename, dirname } from "node:path";
-import { isObject } from "../../protocol/json.ts";
-import { suggestName } from "../../protocol/text/suggest-name.ts";
+import { isObject } from "../../../protocol/json.ts";
+import { suggestName } from "../../../protocol/text/suggest-name.ts";
+import { configKeys } from "../schema.ts";
+import type { KeyPath } from "../validate.ts";
+import type { ConfigOrigin } from "../variables.ts";
 import { mcpServerFields, protectiveKeysIn, serverName } from "./mcp-servers.ts";
-import { configKeys } from "./schema.ts";
-import type { KeyPath } from "./validate.ts";
-import type { ConfigOrigin } from "./variables.ts";
 
 /** A config in Logos's format. `source` maps a key's path back to where it was in the file. */
 export type TranslatedConfig = ConfigOrigin & {

@@ -1,14 +1,14 @@
 // Keeps a session within `limits.ownerBudget`. `ModelStep` checks the budget before each model call, and
 // charges the reply before it records it. The totals are with the supervisor, since an owner's sessions
 // run in many processes. A session with no owner, or in a config with no such budget, makes no call.
-import type { Bus } from "../../../protocol/bus/bus.ts";
-import { Caller } from "../../../protocol/calls/caller.ts";
-import { type Failure, toFailure } from "../../../protocol/errors.ts";
-import type { Json } from "../../../protocol/json.ts";
-import { systemCalls, systemNodes } from "../../../protocol/names.ts";
-import type { Profile } from "../../../store/session/profile.ts";
-import type { Usage } from "../../../store/session/usage.ts";
-import { type Period, periods, type Spending } from "../../../store/system/spending.ts";
+import type { Bus } from "../../../../protocol/bus/bus.ts";
+import { Caller } from "../../../../protocol/calls/caller.ts";
+import { type Failure, toFailure } from "../../../../protocol/errors.ts";
+import type { Json } from "../../../../protocol/json.ts";
+import { systemCalls, systemNodes } from "../../../../protocol/names.ts";
+import type { Profile } from "../../../../store/session/profile.ts";
+import type { Usage } from "../../../../store/session/usage.ts";
+import { type Period, periods, type Spending } from "../../../../store/system/spending.ts";
 
 type Allowances = Partial<Record<Period, { tokens?: number; cost?: number }>>;
 

@@ -2,14 +2,14 @@
 // seldom changes. The tools and the schema are therefore converted once for all of a process's
 // sessions, and `measureContext` recognises them by their identity.
 
-import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
-import { type JsonObject, toJson } from "../../../protocol/json.ts";
-import type { Capability } from "../../../protocol/messages.ts";
-import type { Catalog } from "../../../protocol/routing/catalog.ts";
-import { sharedTools } from "../../../store/session/context.ts";
-import type { ModelContext, ToolSpec } from "../../../store/session/entries.ts";
-import { isWithin, type ToolLimit } from "../team/tool-limit.ts";
-import { toolsWithSearch } from "../tool-search/offer.ts";
+import { BoundedMap } from "../../../../protocol/async/bounded-map.ts";
+import { type JsonObject, toJson } from "../../../../protocol/json.ts";
+import type { Capability } from "../../../../protocol/messages.ts";
+import type { Catalog } from "../../../../protocol/routing/catalog.ts";
+import { sharedTools } from "../../../../store/session/conversation/context.ts";
+import type { ModelContext, ToolSpec } from "../../../../store/session/entries.ts";
+import { isWithin, type ToolLimit } from "../../team/tool-limit.ts";
+import { toolsWithSearch } from "../../tool-search/offer.ts";
 
 type ContextRequest = Omit<ModelContext, "tools" | "search"> & ToolChoice;
 

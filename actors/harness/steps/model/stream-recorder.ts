@@ -1,7 +1,7 @@
-import type { Streamed } from "../../../store/session/calls.ts";
-import type { ModelProgress } from "../../model/model.ts";
-import type { SessionWriter } from "../session-writer.ts";
-import { BatchedEntries } from "./batched-entries.ts";
+import type { Streamed } from "../../../../store/session/calls/calls.ts";
+import type { ModelProgress } from "../../../model/model.ts";
+import type { SessionWriter } from "../../session-writer.ts";
+import { BatchedEntries } from "../batched-entries.ts";
 
 const nothing: Streamed = { attempt: "", chars: 0 };
 

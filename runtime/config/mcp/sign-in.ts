@@ -1,7 +1,7 @@
 // The schema of an MCP server's `signIn`, used by `mcp-servers.ts`. A secret is given as the name of
 // a variable, so that its value is in no config and no transcript.
 import { z } from "zod";
-import { nulFreeString, variable } from "./values.ts";
+import { nulFreeString, variable } from "../values.ts";
 
 const text = nulFreeString.min(1);
 

@@ -1,6 +1,6 @@
-import { LogosError } from "../../../protocol/errors.ts";
-import type { SessionState } from "../../../store/session/state.ts";
-import { noUsage, type Usage } from "../../../store/session/usage.ts";
+import { LogosError } from "../../../../protocol/errors.ts";
+import type { SessionState } from "../../../../store/session/state.ts";
+import { noUsage, type Usage } from "../../../../store/session/usage.ts";
 import type { OwnerBudget } from "./owner-budget.ts";
 
 export interface SessionLimits {

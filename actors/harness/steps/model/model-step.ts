@@ -3,43 +3,39 @@
 // own request.
 
 import type { AnyActorLogic } from "xstate";
-import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
-import type { Caller } from "../../../protocol/calls/caller.ts";
-import { hasErrorCode } from "../../../protocol/calls/outcomes.ts";
-import {
-  type Failure,
-  LogosError,
-  messageOf,
-  toError,
-  toFailure,
-} from "../../../protocol/errors.ts";
-import { type Json, toJson } from "../../../protocol/json.ts";
-import type { Outcome } from "../../../protocol/messages.ts";
-import { systemCalls, systemNodes } from "../../../protocol/names.ts";
-import { parseExactJson } from "../../../protocol/text/json-text.ts";
-import type { OpenModelCall } from "../../../store/session/calls.ts";
+import type { CancelToken } from "../../../../protocol/async/cancel-token.ts";
+import type { Caller } from "../../../../protocol/calls/caller.ts";
+import { hasErrorCode } from "../../../../protocol/calls/outcomes.ts";
+import { type Failure, LogosError, toError, toFailure } from "../../../../protocol/errors.ts";
+import { type Json, toJson } from "../../../../protocol/json.ts";
+import type { Outcome } from "../../../../protocol/messages.ts";
+import { systemCalls, systemNodes } from "../../../../protocol/names.ts";
+import type { OpenModelCall } from "../../../../store/session/calls/calls.ts";
 import {
   type ApprovedCall,
-  callsOf,
   type ModelCallOptions,
   type ModelContext,
-  type ModelReply,
   type ModelRequest,
-  type Part,
   type SessionBody,
   type SummaryRange,
   textOf,
-} from "../../../store/session/entries.ts";
-import { askedKey } from "../../../store/session/projection.ts";
-import type { Usage } from "../../../store/session/usage.ts";
-import type { Entry } from "../../../store/stream/transcript.ts";
-import type { Schema } from "../../input-schema/compile.ts";
-import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
-import type { ModelInput, ModelOutput } from "../agent/steps.ts";
-import { checkReply } from "../guards/output-hooks.ts";
-import type { SessionBatch, SessionWriter } from "../session-writer.ts";
-import type { ActiveAgent } from "../team/active-agent.ts";
-import { readSearchCall, type ToolSearchSetting } from "../tool-search/offer.ts";
+} from "../../../../store/session/entries.ts";
+import type { Usage } from "../../../../store/session/usage.ts";
+import type { Entry } from "../../../../store/stream/transcript.ts";
+import type { Schema } from "../../../input-schema/compile.ts";
+import type { ModelAnswer, ModelArgs, ModelProgress } from "../../../model/model.ts";
+import type { ModelInput } from "../../agent/steps.ts";
+import { checkReply } from "../../guards/output-hooks.ts";
+import type { SessionBatch, SessionWriter } from "../../session-writer.ts";
+import type { ActiveAgent } from "../../team/active-agent.ts";
+import type { ToolSearchSetting } from "../../tool-search/offer.ts";
+import {
+  checkInput,
+  type StepAttempt,
+  type StepRequest,
+  type StepResult,
+  type StepRunner,
+} from "../step-runner.ts";
 import { assertWithinBudget, type SessionLimits } from "./budget.ts";
 import {
   type ContextWindow,
@@ -52,15 +48,9 @@ import {
 } from "./compaction.ts";
 import { modelContextOf } from "./model-context.ts";
 import { failureIn, type ModelFailure, remedyFor } from "./model-failures.ts";
+import { checkedPart, outputOf, parseStructured } from "./model-reply.ts";
 import type { OwnerAccount } from "./owner-budget.ts";
 import { approvedReply, joinSteering } from "./round-start.ts";
-import {
-  checkInput,
-  type StepAttempt,
-  type StepRequest,
-  type StepResult,
-  type StepRunner,
-} from "./step-runner.ts";
 import { StreamRecorder } from "./stream-recorder.ts";
 
 interface ModelStepDeps {
@@ -180,7 +170,9 @@ export class ModelStep implements StepRunner<Request> {
     )
       return this.#afterFailure(ended, failure, reply.usage);
 
-    let parts = reply.parts.map((part) => this.#checkedPart(part, request, openCall.context));
+    let parts = reply.parts.map((part) =>
+      checkedPart(part, request, openCall.context, caller.catalog),
+    );
     if (isChecked() && textOf(parts)) {
       const checked = await checkReply(this.#deps, { call, cancelToken }, parts);
       entries.push(checked.verdict);
@@ -356,19 +348,6 @@ export class ModelStep implements StepRunner<Request> {
     return { entries: [...entries, retry, failed], next };
   }
 
-  /** Reads a call that a tool search led to, and marks one as invalid if the step listed other tools. */
-  #checkedPart(part: Part, { confined }: ModelCallOptions, { tools, search }: ModelContext): Part {
-    if (part.type !== "call") return part;
-    const call = search ? readSearchCall(part, search, this.#deps.caller.catalog) : part;
-    if (!confined || call.search || (search && call.flaw)) return call;
-    const allowed = search?.among ?? tools.map(({ name }) => name);
-    if (allowed.includes(call.name)) return call;
-    const advice = search
-      ? "Search for another."
-      : `The tools are: ${allowed.join(", ") || "none"}.`;
-    return { ...call, flaw: `That tool cannot be used here. ${advice}` };
-  }
-
   async #callModel(
     { call: id, seq, node = systemNodes.model }: Request,
     { cancelToken, maySearch }: { cancelToken: CancelToken; maySearch: true | undefined },
@@ -400,29 +379,10 @@ export class ModelStep implements StepRunner<Request> {
   }
 }
 
-function outputOf({ parts, finish }: ModelReply, { aside, seq }: Request): Json {
-  const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
-    aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(seq, i) }],
-  );
-  const output: ModelOutput = { text: textOf(parts), calls, finish };
-  return toJson(output, "The model's reply");
-}
-
 /** An error in `next` ends the turn, whereas a chart could retry after the step's own error. */
 function endingTurn(call: string, error: Failure): StepResult {
   const next = (): never => {
     throw toError(error);
   };
   return { entries: [{ type: "model.error", call, error }], next };
-}
-
-async function parseStructured(text: string, schema: Schema): Promise<Outcome> {
-  try {
-    const [, json = text] = /^\s*```\w*\s*\n(.*)```\s*$/s.exec(text) ?? [];
-    const what = "The model's reply";
-    return { result: toJson(await schema.parse(parseExactJson(json, what)), what) };
-  } catch (error) {
-    const prefix = error instanceof SyntaxError ? "The model's reply is not JSON: " : "";
-    return { error: { code: "invalid_output", message: prefix + messageOf(error) } };
-  }
 }

@@ -1,10 +1,10 @@
 // A parent and its sub-agent send each other events as `message` entries, each in its own transcript.
 // The other session reads them there, and records how far it has read together with what each one did.
-import { originOf } from "../../protocol/call-id.ts";
-import { messageTag } from "../index/tags.ts";
-import { type Entry, sessionStream, type Transcript } from "../stream/transcript.ts";
-import type { Message } from "./entries.ts";
-import type { SessionState } from "./state.ts";
+import { originOf } from "../../../protocol/call-id.ts";
+import { messageTag } from "../../index/tags.ts";
+import { type Entry, sessionStream, type Transcript } from "../../stream/transcript.ts";
+import type { Message } from "../entries.ts";
+import type { SessionState } from "../state.ts";
 
 /** Returns the session at the other end of an `agent` call, for as long as events can pass over it. */
 export function otherEndOf(state: SessionState, call: string): string | undefined {

@@ -4,7 +4,7 @@ import { createHash } from "node:crypto";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import type { Charge } from "../../store/system/spending.ts";
-import { Violation } from "./evidence.ts";
+import { Violation } from "../sessions/evidence.ts";
 
 const digestOf = (text: string): string =>
   createHash("sha256").update(text).digest("hex").slice(0, 32);

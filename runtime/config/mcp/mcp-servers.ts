@@ -2,11 +2,11 @@
 // that other MCP clients write, and adds Logos's own keys.
 import { createHash } from "node:crypto";
 import { z } from "zod";
-import { hasAuthorization } from "../../actors/mcp/oauth/settings.ts";
-import { systemNodes } from "../../protocol/names.ts";
+import { hasAuthorization } from "../../../actors/mcp/oauth/settings.ts";
+import { systemNodes } from "../../../protocol/names.ts";
+import { count, env, milliseconds, nulFreeString, policy, stringLike } from "../values.ts";
 import { ownerSecrets, ownerSecretsProblem } from "./owner-secrets.ts";
 import { signIn } from "./sign-in.ts";
-import { count, env, milliseconds, nulFreeString, policy, stringLike } from "./values.ts";
 
 const maxRoots = 256;
 
