@@ -166,3 +166,8 @@ export function modelNodeOn(machine: string): string {
 export function isModelNode(id: string): boolean {
   return id === systemNodes.model || id.startsWith(modelNodeOn(""));
 }
+
+/** Whether a name has the form of a handoff or of a sub-agent's tool. A harness answers those, and no plugin. */
+export function isAgentTool(name: string): boolean {
+  return /^(transfer_to|ask)_/.test(name);
+}

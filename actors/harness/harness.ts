@@ -150,7 +150,7 @@ export class Harness {
       callTimeoutMs,
       approvals: options.approvals,
       activeAgent,
-      machine: agent.machine,
+      agent,
       subAgents: this.#subAgents,
       onFailpoint,
       linger,

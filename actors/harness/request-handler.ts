@@ -72,6 +72,8 @@ export class RequestHandler {
   readonly #recalls = new SerialQueue();
   /** Prompts and events keep that order while hooks judge them. A cancel does not wait here. */
   readonly #checks = new SerialQueue();
+  /** The requests in `#checks`. A cancel must withdraw them, since the session does not have them yet. */
+  readonly #beingJudged = new Set<{ id: string }>();
 
   constructor(deps: RequestHandlerDeps) {
     this.#writer = deps.writer;
@@ -134,7 +136,7 @@ export class RequestHandler {
     await this.#waitForRoutingTable(args.heard ?? {}, signal);
     if (args.op === "undo") return this.#undos.answer(id, args);
     if (input && this.#caller.catalog.hooks("beforePrompt").length > 0)
-      await this.#checks.run(() => this.#applyHooks(id, input, signal));
+      await this.#judge(id, input, signal);
     const submits = args.op === "prompt" && args.submit;
     const beginsTurn = args.op === "prompt" || args.op === "send";
     if (!this.#slot.isAdmitted)
@@ -160,6 +162,14 @@ export class RequestHandler {
     }
     const ops = "prompt, send, call, resume, follow, cancel, decide, collect or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
+  }
+
+  async #judge(id: string, input: TurnInput, signal: AbortSignal): Promise<void> {
+    const request = { id };
+    this.#beingJudged.add(request);
+    await this.#checks
+      .run(() => this.#applyHooks(id, input, signal))
+      .finally(() => this.#beingJudged.delete(request));
   }
 
   async #applyHooks(id: string, input: TurnInput, signal: AbortSignal): Promise<void> {
@@ -256,7 +266,15 @@ export class RequestHandler {
     { calls, approved, reason, by, args, follow }: Op<"decide">,
     signal: AbortSignal,
   ): Promise<Outcome> {
-    const decision = { approved: approved === true, reason: reason && messageOf(reason), by, args };
+    // The hooks see the call again, since they or its arguments may have changed while it waited.
+    const checked = this.#caller.catalog.hooks("beforeTool").length > 0 || undefined;
+    const decision = {
+      approved: approved === true,
+      reason: reason && messageOf(reason),
+      by,
+      args,
+      checked,
+    };
     if (args) await this.#assertFit(calls, args);
     const refusal = await this.#writer.commit((batch) =>
       signal.aborted ? undefined : this.#turns.decide(request, calls, decision, batch),
@@ -289,7 +307,8 @@ export class RequestHandler {
     const writer = this.#writer;
     const { state } = writer;
     const cancelled = await writer.commit((batch) => {
-      const onTheirWay = [...(args.onTheirWay ?? []), ...this.#slot.unrecordedIds];
+      const judged = [...this.#beingJudged].map((request) => request.id);
+      const onTheirWay = [...(args.onTheirWay ?? []), ...this.#slot.unrecordedIds, ...judged];
       const found = this.#turns.cancel(id, { ...args, onTheirWay }, batch);
       // An earlier harness recorded this same cancel, and died while the chart was ending the turn.
       if (state.turnOf(id)?.ended === false) this.#turns.resume(batch);

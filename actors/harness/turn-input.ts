@@ -78,7 +78,7 @@ function digestOfRequest(body: unknown): string {
 /** Throws if the session has recorded something else under this request's key. */
 export function assertSameRequest(state: SessionState, request: string, digest?: string): void {
   const recorded = (state.queue.get(request) ?? state.requests.get(request))?.digest;
-  if (digest === undefined || recorded === undefined || digest.startsWith(recorded)) return;
+  if (digest === undefined || recorded === undefined || digest === recorded) return;
   const key = JSON.stringify(publicIdOf(request));
   throw new LogosError("conflict", `The key ${key} was already used for another prompt or event.`);
 }

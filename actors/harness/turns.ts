@@ -328,7 +328,14 @@ export class Turns {
     for (const [request, prompt] of state.queue) {
       if (state.openTurn || isInPhase(state, "undoing") || !this.#options.mayBeginTurn()) return;
       const error = this.#begin(request, prompt, batch);
-      if (error) batch.add({ type: "prompt.dropped", request, error, queued: prompt.seq });
+      if (error)
+        batch.add({
+          type: "prompt.dropped",
+          request,
+          error,
+          queued: prompt.seq,
+          digest: prompt.digest,
+        });
       this.#interpreter.continueCleanup(batch);
     }
   }
@@ -357,8 +364,8 @@ export class Turns {
 
   #dropQueued(requests: string[], batch: SessionBatch): boolean {
     for (const request of requests) {
-      const queued = this.#writer.state.queue.get(request)?.seq;
-      batch.add({ type: "prompt.dropped", request, error: turnCancelled, queued });
+      const { seq: queued, digest } = this.#writer.state.queue.get(request) ?? {};
+      batch.add({ type: "prompt.dropped", request, error: turnCancelled, queued, digest });
     }
     return requests.length > 0;
   }

@@ -17,8 +17,8 @@ export const teamMutants: Mutant[] = [
   {
     name: "an approver's arguments that no hook sees",
     file: "store/session/calls/gates.ts",
-    from: "if (args && gate.verdicts > 0)",
-    to: "if (false as boolean)",
+    from: 'if (checked) return { ...next, stage: "check" };',
+    to: "",
   },
   {
     name: "a result that a new harness records with no verdict",

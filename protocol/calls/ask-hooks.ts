@@ -26,6 +26,8 @@ export interface HookQuestion extends Pick<CallerOptions, "signal" | "cancelToke
   about: Pick<Request, "id" | "session"> & CallIdentity;
   /** Counts the times that this call is judged by this kind of hook. The default is 1. */
   nth?: number;
+  /** A person has approved these very arguments, so a hook can deny the call but cannot rewrite it. */
+  isFinal?: boolean;
   /** The hooks to ask. The default is all of that kind. */
   routes?: Route[];
 }
@@ -43,7 +45,10 @@ export async function askHooks(caller: Caller, question: HookQuestion): Promise<
     const answer: HookAnswer =
       "error" in outcome
         ? { deny: whyFailed(kind, route, outcome.error) }
-        : (outcome.result as HookAnswer);
+        : {
+            ...(outcome.result as HookAnswer),
+            ...(question.isFinal && { changes: undefined, ask: undefined }),
+          };
     const { deny, ask, changes } = answer;
     verdict.rulings.push({
       plugin,

@@ -243,6 +243,13 @@ export class ClientSession {
       const range = { after: root.position, onwards: true };
       return await this.#run(own ? decisionOn(own) : { op: "follow" }, range, options);
     } catch (error) {
+      if (
+        hasCode(error, "model_failed", "context_full", "round_limit", "token_limit", "agent_failed")
+      )
+        throw prefixed(
+          "The decision was recorded, and an approved call may have run. Then the turn failed.",
+          error,
+        );
       if (decided.length === 0 || hasCode(error, "approval_required", "cancelled")) throw error;
       throw prefixed(`The decision was recorded for ${decided.join(", ")}.`, error);
     }

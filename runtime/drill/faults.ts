@@ -3,6 +3,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { Fault } from "../../supervision/faults/fault.ts";
 import type { Settings } from "../config/schema.ts";
+import { canBeCalled } from "../steps/player.ts";
 
 /** With a kill of each tool, these cover every failpoint and every kind of working process. */
 const defaultKills: [target: string, point: FailpointName][] = [
@@ -78,7 +79,7 @@ export function defaultFaults(
 }
 
 export function assertToolsExist(faults: Fault[], catalog: Catalog): void {
-  const unknown = faults.find(({ tool }) => tool && !catalog.route(tool))?.tool;
+  const unknown = faults.find(({ tool }) => tool && !canBeCalled(tool, catalog))?.tool;
   if (unknown) throw new LogosError("bad_usage", catalog.unknownToolError(unknown).message);
 }
 

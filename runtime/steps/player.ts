@@ -1,11 +1,14 @@
 // Plays steps on one session, as any client would. A drill runs a `StepPlayer` on real processes, and
 // a simulation runs the same class on simulated ones, so a list of steps means the same in both.
+
 import { readFileSync } from "node:fs";
 import { basename } from "node:path";
 import { checkEvent } from "../../actors/chart/effects.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
-import { systemCalls } from "../../protocol/names.ts";
+import { isAgentTool, systemCalls } from "../../protocol/names.ts";
+import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { Decision } from "../../store/session/calls/verdicts.ts";
+import { searchToolName } from "../../store/session/conversation/tool-search.ts";
 import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
 import type { PromptInput } from "../api/types.ts";
 import { pendingIn } from "../client/approvals.ts";
@@ -52,6 +55,11 @@ export function parseKill(text: string, plugins: string[]): Fault {
   if (text.includes("@")) return { ...fault, step: "armed" };
   if (!fault.targets.includes("tool")) return { ...fault, step: "immediate" };
   throw new LogosError("bad_usage", 'A kill with no point has no "tool". Name the plugin.');
+}
+
+/** Whether a fault can name this tool. */
+export function canBeCalled(tool: string, catalog: Catalog): boolean {
+  return !!catalog.route(tool) || isAgentTool(tool) || tool === searchToolName;
 }
 
 export class StepPlayer {

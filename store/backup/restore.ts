@@ -93,7 +93,7 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
       restored.sessions += 1;
       if (!held) return;
       restored.held.push(stream.name);
-      for (const call of calls.open.values()) {
+      for (const call of [...calls.open.values(), ...calls.gates.deferred.values()]) {
         if (!("route" in call) || call.route.effect !== "outward") continue;
         restored.calls.push({
           session: stream.name,

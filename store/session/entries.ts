@@ -8,7 +8,7 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
-import type { ApprovalRequest, DecisionEntry, VerdictEntry } from "./calls/verdicts.ts";
+import type { ApprovalRequest, DecisionEntry, Grant, VerdictEntry } from "./calls/verdicts.ts";
 import type { PromptFile } from "./conversation/files.ts";
 import type { Profile, ProfileEntry } from "./profile.ts";
 import type { Usage } from "./usage.ts";
@@ -30,7 +30,7 @@ export type CallPart = {
   /** Set if the call is a tool search, which the harness answers. */
   search?: ToolSearchScope;
   /** Logos makes the call for the model, because a person has approved it since the model asked. */
-  approved?: true;
+  grant?: Grant;
   /** The model made the call through `call_tool`, and is shown it in that form again. */
   indirect?: true;
 };
@@ -96,7 +96,8 @@ export type ModelRequest = {
   approved?: ApprovedCall[];
 } & ModelCallOptions;
 
-export type ApprovedCall = { name: string; args: Json };
+/** `args` are what the model is shown, which leaves out whatever a hook has put into the grant's. */
+export type ApprovedCall = { name: string; args: Json; grant: Grant };
 
 /** The first `upTo` messages are replaced by their summary. */
 export type Compaction = { type: "compaction"; upTo: number; summary: string };
@@ -113,7 +114,7 @@ export type ToolCall = {
   /** A `verdict` must come before the call is made. */
   checked?: true;
   /** A person approved the call before it was recorded. */
-  approved?: true;
+  grant?: Grant;
 } & ToolDestination;
 
 /** A plugin answers a call that has a `route`. The harness answers the others. */
@@ -276,7 +277,7 @@ export type SessionBody =
   | { type: "client"; name: string }
   | ({ type: "prompt" | "prompt.queued" | "prompt.steered"; request: string } & Prompt)
   /** `queued` is the position at which the prompt was queued. */
-  | { type: "prompt.dropped"; request: string; error: Failure; queued?: number }
+  | { type: "prompt.dropped"; request: string; error: Failure; queued?: number; digest?: string }
   /**
    * An event from outside or from a timer. Like a prompt, it begins a turn if none is running. If it
    * was a `Message`, `from` is its call and its position in the sender's log.

@@ -15,6 +15,7 @@ interface Work {
   isUndoing: boolean;
   queue: { size: number };
   dueAt: number | undefined;
+  calls: { gates: { deferred: { size: number } } };
 }
 
 /** `state` has taken the entry into its turns and calls already. */
@@ -48,8 +49,10 @@ export function holdAfter(state: Work, entry: SessionEntry): Hold | undefined {
 }
 
 function hasWorkDueBy(
-  { dueAt = Infinity, openTurn, isUndoing, queue }: Work,
+  { dueAt = Infinity, openTurn, isUndoing, queue, calls }: Work,
   time: number,
 ): boolean {
-  return !!openTurn || isUndoing || queue.size > 0 || dueAt <= time;
+  return (
+    !!openTurn || isUndoing || queue.size > 0 || calls.gates.deferred.size > 0 || dueAt <= time
+  );
 }

@@ -57,6 +57,6 @@ export function wakeTimeAfterTurn(state: SessionState, now: number): number | un
 /** Whether a removal would cut work short. The open turn of a copy is its original's to finish. */
 export function hasWorkAhead(state: SessionState): boolean {
   const hasOwnTurn = state.openTurn !== undefined && !state.dormant;
-  const awaitsPerson = state.calls.gates.deferred.size > 0;
+  const awaitsPerson = state.calls.gates.undecided.length > 0;
   return hasOwnTurn || awaitsPerson || needsProcess(state) || wakeTimeOf(state) !== undefined;
 }

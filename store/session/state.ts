@@ -224,7 +224,7 @@ export class SessionState extends StreamState {
         this.files = this.files.filter(({ seq }) => seq <= entry.to);
         break;
       case "prompt.dropped":
-        this.assert("I1", this.queue.delete(entry.request), "no such prompt is queued");
+        this.#drop(entry.request);
         break;
       case "event":
       case "timer":
@@ -324,6 +324,16 @@ export class SessionState extends StreamState {
     }
   }
 
+  /** A decision is not lost with its prompt. An approval can be given again, and a denial is still told. */
+  #drop(request: string): void {
+    const prompt = this.queue.get(request);
+    this.assert("I1", prompt, "no such prompt is queued");
+    this.queue.delete(request);
+    if (prompt.decided?.length === 0)
+      this.calls.projection.add({ role: "notice", text: prompt.text });
+    this.calls.gates.reopen(prompt.decided ?? []);
+  }
+
   #addToConversation({ text, files, seq }: QueuedPrompt): void {
     this.calls.projection.add({ role: "user", text, ...(files && { files }) });
     const added = files?.map((file) => ({ ...infoOfFile(file), seq }));
@@ -334,6 +344,7 @@ export class SessionState extends StreamState {
   #becomeCopy(): void {
     this.dormant = true;
     this.calls.gates.deferred.clear();
+    this.calls.approvedCalls = [];
     for (const [request, { decided }] of this.queue) if (decided) this.queue.delete(request);
   }
 

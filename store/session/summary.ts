@@ -45,7 +45,7 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
 export function awaitedBy(session: SessionState, { state }: SessionStatus): Awaited | undefined {
   const { calls, chart, openTurn, delegatedTurn } = session;
   if (state === "held") return { resume: true };
-  const approvals = (state === "waiting" ? calls.gates.awaitingDecision : [...calls.gates.deferred])
+  const approvals = (state === "waiting" ? calls.gates.awaitingDecision : calls.gates.undecided)
     .length;
   if (approvals > 0) return { approvals };
   if (!/^(waiting|idle|failed|cancelled)$/.test(state) || delegatedTurn?.ended) return undefined;

@@ -14,6 +14,7 @@ type StatusReporterDeps = Pick<
 >;
 
 export class StatusReporter {
+  readonly #failedToLoad = new Set<string>();
   readonly #deps: StatusReporterDeps;
   readonly #assembly: AssemblyWriter;
 
@@ -35,10 +36,12 @@ export class StatusReporter {
       .filter(isModelNode)
       .sort();
     const ids = new Set([...models, ...systemSpec.configured.keys(), ...mounts.keys()]);
+    for (const id of this.#failedToLoad)
+      if (!ids.has(id) || children.get(id)?.offer) this.#failedToLoad.delete(id);
     const nodes = [...ids].flatMap((id): ExpectedNode[] => {
       const child = children.get(id);
       if (!child) return [];
-      const { provides = presumedHooksOf(child), needs, stream } = child.offer ?? {};
+      const { provides = this.#presumedHooksOf(id, child), needs, stream } = child.offer ?? {};
       const [failure, leaving] = [child.failure?.message, mounts.get(id)?.leaving];
       const { lazy, idleMs } = mounts.get(id)?.source ?? {};
       const onDemand = lazy || idleMs !== undefined || undefined;
@@ -60,6 +63,16 @@ export class StatusReporter {
       ];
     });
     return inOrderOfPreference(nodes);
+  }
+
+  /**
+   * A plugin that has failed to load may be the one that guards the others, so the hooks that its code
+   * names still deny. They go on doing so while it is started again.
+   */
+  #presumedHooksOf(id: string, { failure, context }: ChildHandle): Capability[] {
+    if (failure) this.#failedToLoad.add(id);
+    const kinds = (this.#failedToLoad.has(id) && context.spec.namedHooks?.()) || [];
+    return kinds.map((kind) => ({ name: hookName(kind), effect: "read" }));
   }
 
   /** The values that `expected` and `approval` depend on, for a `ChangeDetector`. */
@@ -133,10 +146,4 @@ function inOrderOfPreference(nodes: ExpectedNode[]): ExpectedNode[] {
   };
   const ranked = nodes.map((node) => ({ node, rank: rankOf(node) }));
   return ranked.sort((a, b) => a.rank - b.rank).map(({ node }) => node);
-}
-
-/** A plugin that has never loaded may be the one that guards the others, so its hooks must still deny. */
-function presumedHooksOf({ failure, context }: ChildHandle): Capability[] {
-  const kinds = (failure && context.spec.namedHooks?.()) || [];
-  return kinds.map((kind) => ({ name: hookName(kind), effect: "read" }));
 }

@@ -1,7 +1,7 @@
 // Builds the warnings that a client prints when it joins a system: plugins that have failed or are
 // waiting, and ways in which the system differs from its config. `System` calls it.
 import { isDeepStrictEqual } from "node:util";
-import { toolNamePattern } from "../../protocol/names.ts";
+import { isAgentTool, toolNamePattern } from "../../protocol/names.ts";
 import { describeCycle } from "../../protocol/routing/needs.ts";
 import { namesOf } from "../../protocol/routing/registry.ts";
 import { suggestName } from "../../protocol/text/suggest-name.ts";
@@ -89,7 +89,7 @@ function configWarnings(
     return meant ? ` Did you mean ${meant}?` : "";
   };
   for (const name of someUnknown ? [] : approval.keys()) {
-    if (toolNamePattern.test(name) && !offered.has(name))
+    if (toolNamePattern.test(name) && !offered.has(name) && !isAgentTool(name))
       warnings.push(
         `"approval" names ${name}, which no plugin offers, so it guards nothing yet.${suggestion(name)}`,
       );

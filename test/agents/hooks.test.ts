@@ -1,10 +1,12 @@
 import { describe, expect, test } from "vitest";
+import { eventsUntil, filesWith } from "../support/evidence.ts";
 import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
-import { eventsUntil, filesWith, reportingModel, sharedSystem } from "../support/shared-system.ts";
+import { reportingModel, verifiedSystem } from "./system.ts";
 
 // A session's metadata say what the hooks do in it, so that the tests can share one system.
 const policy = pluginText(`hooks: {
   async beforePrompt({ text, files }, ctx) {
+    if (text.includes("slowly")) await visit("hook", { hold: true }, ctx);
     if (text.includes("forbidden")) return { deny: "Not here" };
     if (text.includes("crash")) throw new Error("saw " + text);
     const clean = (given) => given?.replaceAll(/SECRET-\\w+/g, "***");
@@ -27,12 +29,12 @@ const policy = pluginText(`hooks: {
   },
 }`);
 const second = pluginText(`hooks: {
-  timeoutMs: 1500,
+  timeoutMs: Number(process.env.LIMIT ?? 30000),
   beforeTool: ({ args }, ctx) => {
     if (args.hangs) return new Promise(() => {});
     if (ctx.metadata.second) return { args: { ...args, seenAs: args.to } };
   },
-}`).replace("timeoutMs: 1500", "timeoutMs: Number(process.env.LIMIT ?? 30000)");
+}`);
 const desk = pluginText(`tools: {
   leak: { effect: "read", run({ fails, text }, ctx) {
     const secret = text ?? ["SECRET", "result"].join("-");
@@ -43,7 +45,7 @@ const desk = pluginText(`tools: {
   relay: { run: (args, ctx) => ctx.call("send", args) },
 }`);
 
-const system = sharedSystem(
+const system = verifiedSystem(
   (world) => ({
     plugins: {
       effects: world.plugin(),
@@ -90,6 +92,16 @@ describe("beforePrompt", () => {
     expect(JSON.stringify(system.app.entries(session.id))).not.toContain(text);
     expect(system.app.entries(session.id, "verdict")).toHaveLength(1);
     expect(JSON.parse((await session.prompt("Hi")).text).prompts).toEqual(["Hi"]);
+  });
+
+  test("does not hide the prompt that it is judging from another client's cancel", async () => {
+    const session = await sessionWith();
+    const turn = failure(session.prompt(callsPrompt(["send", { how: "slowly" }])));
+    const hook = await system.world.run(1);
+    expect((await system.app.logos("cancel", session.id)).code).toBe(0);
+    hook.release();
+    expect(await turn).toMatchObject({ code: "cancelled" });
+    expect(toolRuns()).toEqual([]);
   });
 
   test("keeps prompts in the order in which they were sent", async () => {
@@ -159,7 +171,7 @@ describe("beforeTool", () => {
     expect(toolRuns()).toEqual([]);
   });
 
-  test("asks for approval, and judges the arguments that the approver gives", async () => {
+  test("asks for approval, and can deny the arguments that the approver gives, but not rewrite them", async () => {
     const session = await sessionWith();
     const prompt = callsPrompt(["send", { large: true }], ["send", { large: true }]);
     await failure(session.prompt(prompt));
@@ -170,7 +182,7 @@ describe("beforeTool", () => {
       expect.stringMatching(/Not to eve/),
       expect.stringMatching(/send done/),
     ]);
-    expect(toolRuns()).toMatchObject([{ to: "bob" }]);
+    expect(toolRuns()).toMatchObject([{ to: "b" }]);
     expect(system.app.entries(session.id, "approval.decision").at(-1)).toMatchObject({ by: "Ops" });
   });
 });
@@ -206,7 +218,7 @@ test("afterReply rewrites or denies a reply before any of it is shown", async ()
 test("a hook that is late, or that cannot be started, lets nothing through until it is mended", async () => {
   const plugins = {
     effects: system.world.plugin(),
-    guard: { path: "guard.js", env: { LIMIT: "200" } },
+    guard: { path: "guard.js", env: { ...system.world.env, LIMIT: "200" } },
   };
   const config = { model: reportingModel, plugins };
   const app = project(config, { "guard.js": second });
@@ -216,9 +228,26 @@ test("a hook that is late, or that cannot be started, lets nothing through until
   await logos.close();
 
   app.write("guard.js", `import "not-installed"; ${second}`);
-  const again = await app.logos("run", callsPrompt(["send"]));
-  expect(again.stdout).toMatch(/did not run: The beforeTool hook of .+guard.+ failed/);
+  const again = await app.start();
+  const sendAgain = async () => (await makeCalls(again.session(), ["send"])).results[0];
+  expect(await sendAgain()).toMatch(/did not run: The beforeTool hook of "guard" failed/);
   expect(system.world.runs).toEqual([]);
+
+  // This version stays in the middle of loading until the test lets it fail.
+  app.write(
+    "guard.js",
+    `${second}; await visit("load", { hold: true }, {}); throw new Error("broken");`,
+  );
+  const swapped = failure(again.swap("guard"));
+  const loading = await system.world.run(1);
+  const session = again.session();
+  await session.submit(callsPrompt(["send"]));
+  await eventsUntil(session, "call");
+  loading.release();
+  await swapped;
+  expect((await session.resume()).text).toMatch(/did not run/);
+  expect(system.world.runs).toHaveLength(1);
+  await again.close();
   app.write("guard.js", pluginText("hooks: { beforeTool() {} }"));
   expect((await app.logos("run", callsPrompt(["send"]))).stdout).toMatch(/send done/);
 });

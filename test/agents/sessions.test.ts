@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
+import { eventsUntil } from "../support/evidence.ts";
 import {
   callsPrompt,
   expectFailure,
@@ -8,7 +9,7 @@ import {
   pluginText,
   root,
 } from "../support/project.ts";
-import { eventsUntil, reportingModel, sharedSystem } from "../support/shared-system.ts";
+import { reportingModel, verifiedSystem } from "./system.ts";
 
 const desk = pluginText(`tools: {
   whoami: { effect: "read", run: (_, { owner, metadata, agent }) => ({ owner, metadata, agent }) },
@@ -19,7 +20,7 @@ const desk = pluginText(`tools: {
   pay: { run: (args, ctx) => visit("pay", args, ctx), compensate: (args, _, ctx) => visit("repay", args, ctx) },
 }`);
 
-const system = sharedSystem(
+const system = verifiedSystem(
   (world) => ({
     models: { big: reportingModel },
     plugins: { effects: world.plugin(), desk: { path: "desk.js", env: world.env } },

@@ -1,4 +1,5 @@
 import { describe, expect, test } from "vitest";
+import { eventsUntil } from "../support/evidence.ts";
 import {
   callsPrompt,
   expectFailure,
@@ -7,7 +8,7 @@ import {
   pluginText,
   project,
 } from "../support/project.ts";
-import { eventsUntil, reportingModel, sharedSystem } from "../support/shared-system.ts";
+import { reportingModel, verifiedSystem } from "./system.ts";
 
 const desk = pluginText(`tools: {
   whoami: { effect: "read", run: (_, { owner, agent }) => owner + " " + agent },
@@ -42,7 +43,7 @@ const agents = {
   researcher: { system: "Cite.", tools: ["look", "bump", "send", "whoami", "wire"] },
   clerk: { chart: "clerk.js", tools: ["look"] },
 };
-const system = sharedSystem(
+const system = verifiedSystem(
   (world) => ({
     agents,
     models: { big: reportingModel },
@@ -193,4 +194,29 @@ test("a session whose agent has left the config refuses to run", async () => {
     2,
     /agent is "b", which the config/,
   );
+});
+
+test("a rewind keeps the timers that have not fired", async () => {
+  const chart = `import { createMachine } from "xstate";
+    const region = (ms) => ({ initial: "set", states: { set: { tags: "idle", after: { [ms]: "rung" } }, rung: {} } });
+    export default { machine: createMachine({ initial: "ready", states: {
+      ready: { on: { prompt: "armed" } },
+      armed: { type: "parallel", on: { prompt: { actions() {} } }, states: { soon: region(1500), late: region(86400000) } },
+    } }) };`;
+  const logos = await project({ agent: "chart.js" }, { "chart.js": chart }).start();
+  const session = logos.session();
+  await session.prompt("Arm");
+  await session.prompt("Again");
+  await eventsUntil(session, "event");
+  await session.rewind();
+  expect((await session.snapshot()).wakesAt).toBeGreaterThan(Date.now() + 86_000_000);
+});
+
+test("`logos check` goes through handoffs", async () => {
+  const script = [{ calls: [{ name: "transfer_to_b" }] }, ...Array(20).fill("Done.")];
+  const app = project({
+    model: { provider: "scripted", script },
+    agents: { a: { handoffs: ["b"] }, b: {} },
+  });
+  expect(await app.json("check", "--cases", "10", "--prompt", "Hi")).toMatchObject({ ok: true });
 });

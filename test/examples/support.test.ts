@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { copyExample } from "../../runtime/examples.ts";
+import { filesWith } from "../support/evidence.ts";
 import { long } from "../support/long.ts";
 import { hasNats, startNats } from "../support/nats.ts";
 import { project } from "../support/project.ts";
-import { filesWith } from "../support/shared-system.ts";
 
 function desk(more = {}) {
   const app = project();

@@ -230,8 +230,10 @@ test("teams", async () => {
   const logos = await app.start();
   const agentAfterHandoff = async (plan) => {
     const session = await logos.createSession({ metadata: { plan } });
-    await makeCalls(session, ["transfer_to_billing"]);
-    return (await session.info()).agent;
+    const { results } = await makeCalls(session, ["transfer_to_billing"]);
+    const { agent } = await session.info();
+    expect(results[0]).toMatch(agent === "billing" ? /is now with/ : /cannot be handed over/);
+    return agent;
   };
   expect([await agentAfterHandoff("pro"), await agentAfterHandoff("free")]).toEqual([
     "billing",

@@ -1,8 +1,11 @@
 // Records decisions on calls that await approval: a person's, or a denial because time ran out or the
 // work was cancelled. An open call's own step acts on its decision. A deferred call has no step any
 // more, so the model is told in a prompt, and the turn that this begins makes the approved calls.
+
 import type { Failure } from "../../../protocol/errors.ts";
+import type { JsonObject } from "../../../protocol/json.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
+import { editsTo } from "../../../store/session/calls/gates.ts";
 import type { Decision, DecisionEntry } from "../../../store/session/calls/verdicts.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import type { SessionBatch } from "../session-writer.ts";
@@ -26,14 +29,17 @@ export function recordDecision(
     batch.add({ type: "approval.decision", call, request: batch.nextCallId(), ...decision });
   if (deferred.length === 0 || decision.lapsed === "withdrawn") return;
 
-  const lines = deferred.map(({ name, args }) => {
-    const call = `${name} ${truncate(JSON.stringify(args), quotedArgsChars)}`;
+  // The model is shown its own arguments, and not what a hook has made of them.
+  const lines = deferred.map(({ name, given }) => {
+    const call = `${name} ${truncate(JSON.stringify(given), quotedArgsChars)}`;
     if (!decision.approved) return `[Logos] ${denialOf(call, decision).message}`;
     return `[Logos] Your call to ${call} has been approved${decision.args ? ", with other arguments" : ""}.`;
   });
-  const decided = decision.approved
-    ? deferred.map(({ name, args }) => ({ name, args: decision.args ?? args }))
-    : [];
+  const decided = (decision.approved ? deferred : []).map(({ call, name, args, given, agent }) => ({
+    name,
+    args: { ...(given as JsonObject), ...(decision.args && editsTo(args, decision.args)) },
+    grant: { call, args: decision.args ?? args, agent },
+  }));
   batch.add({
     type: "prompt.queued",
     request: open.length > 0 ? batch.nextCallId() : request,
@@ -60,7 +66,7 @@ export function expireApprovals(state: SessionState, now: number, batch: Session
 
 /** Ends the deferred calls that were made after position `after`. Returns whether there were any. */
 export function withdrawDeferred(state: SessionState, after: number, batch: SessionBatch): boolean {
-  const calls = [...state.calls.gates.deferred.values()].filter(({ seq }) => seq > after);
+  const calls = state.calls.gates.undecided.filter(({ seq }) => seq > after);
   recordDecision(
     state,
     "",

@@ -18,12 +18,6 @@ import type { ActiveAgent } from "../team/active-agent.ts";
 type ShownFile = FileInfo & { text?: string };
 type Changes = { text?: string; fields?: JsonObject; files?: ShownFile[] };
 
-/**
- * A prompt that a hook has rewritten keeps only this much of its digest. That still tells most other
- * prompts from it, and is too little to confirm a guess at what was removed.
- */
-const rewrittenDigestChars = 3;
-
 /** Returns the prompt to record, with the verdict. If the prompt is denied, records the verdict and throws. */
 export async function checkPrompt(
   {
@@ -72,7 +66,8 @@ function rewritten(
     text,
     fields: Object.keys(fields ?? {}).length > 0 ? fields : undefined,
     files: kept?.length ? kept : undefined,
-    digest: prompt.digest?.slice(0, rewrittenDigestChars),
+    // The digest is of what was sent, so it would confirm a guess at what the hook has removed.
+    digest: undefined,
   };
 }
 

@@ -1,5 +1,6 @@
 // Takes a recorded tool call through `beforeTool` hooks and a person's approval, for `ToolStep`. Each
 // verdict and each decision is committed before it is acted on, so a later harness asks nobody again.
+
 import { isDeepStrictEqual } from "node:util";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { askHooks, deniedByHook } from "../../../protocol/calls/ask-hooks.ts";
@@ -7,10 +8,12 @@ import type { Caller } from "../../../protocol/calls/caller.ts";
 import type { Failure } from "../../../protocol/errors.ts";
 import type { Verdict } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
+import type { CallIdentity } from "../../../protocol/messages.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
-import type { Gate } from "../../../store/session/calls/gates.ts";
+import type { DeferredCall, Gate } from "../../../store/session/calls/gates.ts";
 import type { ApprovalTerms } from "../../../store/session/calls/verdicts.ts";
 import type { SessionBody, ToolCall, ToolDestination } from "../../../store/session/entries.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { denialOf } from "./decisions.ts";
@@ -24,8 +27,8 @@ interface ToolGateDeps {
   approvals?: ApprovalSettings;
 }
 
-/** The call may be made with `args`, or else it ends with `error`, after `entries`. */
-export type Passage = { args: Json; approved?: true } | { error: Failure; entries?: SessionBody[] };
+/** The call may be made with `args`, or else it ends with `error`. */
+export type Passage = { args: Json; approved?: true } | { error: Failure };
 
 const maxDeferred = 100;
 
@@ -37,10 +40,12 @@ export class ToolGate {
   }
 
   /** Whether a call that goes there needs a verdict first. */
-  checks(destination: ToolDestination): boolean {
+  checks(name: string, destination: ToolDestination): boolean {
     if ("refusal" in destination || "search" in destination) return false;
     return (
-      !!routeOf(destination)?.approvalBy || this.#deps.caller.catalog.hooks("beforeTool").length > 0
+      !!routeOf(destination)?.approvalBy ||
+      this.#configAsks(name, destination) ||
+      this.#deps.caller.catalog.hooks("beforeTool").length > 0
     );
   }
 
@@ -67,14 +72,12 @@ export class ToolGate {
             : denialOf(call.name, decision),
         };
       }
+      if (gate.stage === "deferred") return { error: waitsInBackground(call.name) };
       if (gate.stage === "check") await this.#check(call, gate, cancelToken);
       else if (gates.awaitsApproval(call.call))
         await writer.until(() => !gates.awaitsApproval(call.call));
-      else if (this.#defers(call)) return this.#deferral(call, gate);
-      else
-        await writer.commit(
-          (batch) => void (open.has(call.call) && batch.add(this.#requestFor(call, gate))),
-        );
+      else if (!(await writer.commit((batch) => this.#ask(call, gate, batch))))
+        return { error: waitsInBackground(call.name, "already ") };
     }
     return undefined;
   }
@@ -83,12 +86,18 @@ export class ToolGate {
     const { writer, caller } = this.#deps;
     const { state } = writer;
     const route = routeOf(call);
-    const about = { id: call.call, session: state.stream.name, ...state.identity };
+    const about = { id: call.call, session: state.stream.name, ...identityOf(call, state) };
     const question = { about, cancelToken, nth: gate.verdicts + 1 };
     const subject = { tool: call.name, args: gate.args ?? call.args, approved: !!gate.approved };
-    const verdict = await askHooks(caller, { ...question, kind: "beforeTool", subject });
+    const verdict = await askHooks(caller, {
+      ...question,
+      kind: "beforeTool",
+      subject,
+      isFinal: gate.approved,
+    });
     const args = verdict.changes?.args;
-    let needsApproval = verdict.ask !== undefined || !!route?.approval;
+    let needsApproval =
+      verdict.ask !== undefined || !!route?.approval || this.#configAsks(call.name, call);
     if (route?.approvalBy && !needsApproval && !gate.approved && verdict.deny === undefined) {
       const routes = caller.catalog
         .hooks("approval")
@@ -123,6 +132,13 @@ export class ToolGate {
     });
   }
 
+  /** Whether the config's `approval` names a handoff or a sub-agent, which has no route to say so. */
+  #configAsks(name: string, destination: ToolDestination): boolean {
+    return (
+      !routeOf(destination) && this.#deps.caller.catalog.needsApproval({ name, effect: "read" })
+    );
+  }
+
   /** Only the model can be told to go on without a result, and only a session that a person talks to goes on. */
   #defers({ asked }: ToolCall): boolean {
     const { writer, approvals } = this.#deps;
@@ -135,16 +151,16 @@ export class ToolGate {
     );
   }
 
-  #deferral(call: Entry<ToolCall>, gate: Gate): Passage {
-    const args = gate.args ?? call.args;
-    const isWaiting = [...this.#deps.writer.state.calls.gates.deferred.values()].some(
-      (each) => each.name === call.name && isDeepStrictEqual(each.args, args),
-    );
-    const message =
-      `${call.name} has not run, and ${isWaiting ? "already " : ""}waits for a person's approval. ` +
-      "Do not call it again. Go on, and you will be told what was decided.";
-    const request = { ...this.#requestFor(call, gate), deferred: true as const };
-    return { error: { code: "approval_required", message }, entries: isWaiting ? [] : [request] };
+  /** Records the request for approval. Returns false if the same call is waiting in the background already. */
+  #ask(call: Entry<ToolCall>, gate: Gate, batch: SessionBatch): boolean {
+    const { calls, agent } = this.#deps.writer.state;
+    if (!calls.open.has(call.call)) return true;
+    const deferred = this.#defers(call) || undefined;
+    const isSame = ({ name, given }: DeferredCall): boolean =>
+      name === call.name && isDeepStrictEqual(given, call.args);
+    if (deferred && [...calls.gates.deferred.values()].some(isSame)) return false;
+    batch.add({ ...this.#requestFor(call, gate), ...(deferred && { deferred, agent }) });
+    return true;
   }
 
   #requestFor(call: Entry<ToolCall>, gate: Gate): SessionBody & { type: "approval.request" } {
@@ -164,4 +180,17 @@ export class ToolGate {
 
 function routeOf(destination: ToolDestination): Route | undefined {
   return "route" in destination ? destination.route : undefined;
+}
+
+/** A call that was approved in the background is still that of the agent which asked for it. */
+export function identityOf({ grant }: ToolCall, { identity }: SessionState): CallIdentity {
+  return grant ? { ...identity, agent: grant.agent } : identity;
+}
+
+/** The model reads this error. */
+function waitsInBackground(tool: string, already = ""): Failure {
+  const message =
+    `${tool} has not run, and ${already}waits for a person's approval. ` +
+    "Do not call it again. Go on, and you will be told what was decided.";
+  return { code: "approval_required", message };
 }

@@ -230,10 +230,9 @@ export class Interpreter {
     return !!chart && isTaggedIdle(this.agent.machine, chart);
   }
 
-  /** Puts the chart back as it once was, for a rewind. A timer that has come due since does not fire again. */
+  /** Puts the chart back as it once was, for a rewind.  */
   restore(earlier: PersistedRootChart | null, batch: SessionBatch): void {
-    const isOverdue = earlier && overdueTimer(earlier, Date.now());
-    this.#recorder.recordChart(isOverdue ? withoutTimers(earlier) : earlier, "logos.rewind", batch);
+    this.#recorder.recordChart(earlier, "logos.rewind", batch);
   }
 
   /** Cancels every timer. Returns whether there was one. */

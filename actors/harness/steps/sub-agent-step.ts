@@ -94,7 +94,10 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   /** Answers a call to `ask_NAME`. The same step then waits for that agent, as an `agent` step would. */
-  askFor({ call, name, asked, subAgent }: ToolCall & { subAgent: string }, args: Json): StepResult {
+  askFor(
+    { call, name, asked, subAgent, grant }: ToolCall & { subAgent: string },
+    args: Json,
+  ): StepResult {
     const { prompt } = args as { prompt?: Json };
     const isText = typeof prompt === "string" && prompt.trim() !== "";
     const error: Failure | undefined = isText
@@ -104,7 +107,11 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     return {
       entries: [{ type: "tool.result", call, result: `Asked "${subAgent}".`, delegated: true }],
       next: (batch) =>
-        this.#add({ prompt: prompt as string, named: subAgent, actor: subAgent, asked }, batch),
+        this.#add(
+          { prompt: prompt as string, named: subAgent, actor: subAgent, asked },
+          batch,
+          grant?.agent,
+        ),
     };
   }
 
@@ -115,12 +122,16 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     return { code: "agent_failed", message: `Sub-agents are limited to ${limit}.` };
   }
 
-  #add(spec: Omit<AgentCall, "type" | "call" | "session">, batch: SessionBatch): Entry<AgentCall> {
+  #add(
+    spec: Omit<AgentCall, "type" | "call" | "session">,
+    batch: SessionBatch,
+    askedBy?: string,
+  ): Entry<AgentCall> {
     const call = batch.nextCallId();
     const suffix = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
     const session = `${subAgentPrefix(this.#deps.writer.state.stream.name)}.${suffix}`;
     // The profile is fixed now, since another agent may be active by the time that the sub-agent is created.
-    const profile = profileIn(this.#deps.activeAgent.profileOfSubAgent(spec.named));
+    const profile = profileIn(this.#deps.activeAgent.as(askedBy).profileOfSubAgent(spec.named));
     const hasProfile = Object.keys(profile).length > 0;
     return batch.add({
       type: "agent.call",

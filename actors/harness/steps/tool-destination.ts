@@ -1,10 +1,11 @@
 // Decides who answers a tool call, or that it is refused. `ToolStep` records the answer with the call.
-import type { AnyStateMachine } from "xstate";
+
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { toFailure } from "../../../protocol/errors.ts";
 import { toolNamePattern } from "../../../protocol/names.ts";
 import type { PersistedChart } from "../../../store/chart/persisted-chart.ts";
 import type { CallPart, ToolDestination } from "../../../store/session/entries.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
 import type { SessionWriter } from "../session-writer.ts";
 import type { ActiveAgent } from "../team/active-agent.ts";
 import { whyNoHandoff } from "../team/handoff.ts";
@@ -13,30 +14,30 @@ interface DestinationDeps {
   writer: SessionWriter;
   caller: Caller;
   activeAgent: ActiveAgent;
-  machine: AnyStateMachine;
+  agent: CompiledChart;
 }
 
 /** `part` is the model's call, if the model asked. `chart` is the chart that makes the call. */
 type WantedCall = {
   name: string;
   part: CallPart | undefined;
-  approved: true | undefined;
+
   chart: PersistedChart;
 };
 
 export function destinationOf(
-  { writer, caller: { catalog }, activeAgent, machine }: DestinationDeps,
-  { name, part, approved, chart }: WantedCall,
+  { writer, caller: { catalog }, activeAgent, agent: compiled }: DestinationDeps,
+  { name, part, chart }: WantedCall,
 ): ToolDestination {
   if (part?.flaw) return { refusal: { code: "invalid_arguments", message: part.flaw } };
   if (part?.search && part.name === name) return { search: part.search };
   const agent = activeAgent.destinationOf(name);
   if (agent) {
-    const message = "handoff" in agent && whyNoHandoff(agent.handoff, machine, chart, writer.state);
+    const message =
+      "handoff" in agent && whyNoHandoff(agent.handoff, compiled, chart, writer.state);
     return message ? { refusal: { code: "denied", message } } : agent;
   }
-  // An approved call was within the limit when the model made it, though another agent may be active now.
-  if (!approved && !activeAgent.allows(name)) {
+  if (!activeAgent.allows(name)) {
     const who = activeAgent.name === undefined ? "This session" : `The agent "${activeAgent.name}"`;
     return {
       refusal: {

@@ -3,7 +3,6 @@
 // record instead of repeating the effect: see actors/plugin/calls/tool-executor.ts.
 
 import { isDeepStrictEqual } from "node:util";
-import type { AnyStateMachine } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
@@ -14,10 +13,11 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
 import { checkResult } from "../guards/output-hooks.ts";
-import { type ApprovalSettings, type Passage, ToolGate } from "../guards/tool-gate.ts";
+import { type ApprovalSettings, identityOf, type Passage, ToolGate } from "../guards/tool-gate.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { ActiveAgent } from "../team/active-agent.ts";
 import { traceOfCall } from "./imported-calls.ts";
@@ -39,7 +39,7 @@ interface ToolStepDeps {
   callTimeoutMs: number;
   approvals?: ApprovalSettings;
   activeAgent: ActiveAgent;
-  machine: AnyStateMachine;
+  agent: CompiledChart;
   subAgents: SubAgentStep;
   onFailpoint: FailpointHook;
   /** Keeps the harness alive for a while, so that `work` can finish. */
@@ -82,21 +82,22 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const checkedArgs = toJson(args, `The input of ${name}`);
     const part = askedCall?.part;
     // An approval is for one call with its own arguments, and not for whatever the chart makes of it.
-    const approved =
-      (part?.approved &&
-        !askedCall?.made &&
-        part.name === name &&
-        isDeepStrictEqual(part.args, checkedArgs)) ||
-      undefined;
-    const destination = destinationOf(this.#deps, { name, part, approved, chart });
+    const isAsApproved =
+      part?.grant &&
+      !askedCall?.made &&
+      part.name === name &&
+      isDeepStrictEqual(part.args, checkedArgs);
+    const grant = isAsApproved ? part.grant : undefined;
+    const activeAgent = this.#deps.activeAgent.as(grant?.agent);
+    const destination = destinationOf({ ...this.#deps, activeAgent }, { name, part, chart });
     const entry = batch.add({
       type: "tool.call",
       call: batch.nextCallId(),
       name,
       args: checkedArgs,
       ...(askedCall && !askedCall.made ? { asked } : { belated: asked !== undefined || undefined }),
-      checked: this.#gate.checks(destination) || undefined,
-      approved,
+      checked: this.#gate.checks(name, destination) || undefined,
+      grant,
       ...destination,
     });
     this.#gate.requestIfDue(entry, batch);
@@ -108,7 +109,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const passage = isGated ? await this.#gate.pass(entry, cancelToken) : { args: entry.args };
     // The call has been abandoned, so this result is not recorded.
     if (!passage) return { entries: [], result: null };
-    if ("error" in passage) return ended(entry, { error: passage.error }, passage.entries);
+    if ("error" in passage) return ended(entry, { error: passage.error });
     if ("route" in entry) return this.#callPlugin(entry, passage, cancelToken);
     if ("refusal" in entry) return ended(entry, { error: entry.refusal });
     if ("subAgent" in entry) return this.#deps.subAgents.askFor(entry, passage.args);
@@ -218,7 +219,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const session = writer.state.stream.name;
     const { timeoutMs = callTimeoutMs } = route;
     const outcome = await caller.call(
-      { id: call, name, args, session, ...writer.state.identity, timeoutMs, approved },
+      { id: call, name, args, session, ...identityOf(entry, writer.state), timeoutMs, approved },
       {
         route,
         cancelToken,

@@ -11,11 +11,14 @@ export class ActiveAgent {
   readonly #state: SessionState;
   readonly #agents: NamedAgents;
   readonly #usualSystem: string;
+  readonly #fixedName: string | undefined;
 
   constructor(
     state: SessionState,
     { agents = {}, system }: { agents?: NamedAgents; system: string },
+    fixedName?: string,
   ) {
+    this.#fixedName = fixedName;
     this.#state = state;
     // The session of an MCP client has no agent.
     this.#agents = state.client === undefined ? agents : {};
@@ -28,7 +31,7 @@ export class ActiveAgent {
   }
 
   get name(): string | undefined {
-    return this.#state.agent ?? this.first;
+    return this.#fixedName ?? this.#state.agent ?? this.first;
   }
 
   get system(): string {
@@ -46,6 +49,12 @@ export class ActiveAgent {
   get toolLimit(): ToolLimit {
     const { tools, inheritedTools = [] } = this.#state.profile;
     return [tools, ...inheritedTools, this.#settings.tools].filter((each) => each !== undefined);
+  }
+
+  /** Returns the settings of another agent, for a call that it asked for while it was the active one. */
+  as(name: string | undefined): ActiveAgent {
+    if (name === undefined) return this;
+    return new ActiveAgent(this.#state, { agents: this.#agents, system: this.#usualSystem }, name);
   }
 
   allows(tool: string): boolean {

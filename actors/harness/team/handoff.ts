@@ -1,24 +1,21 @@
-// Tells a chart that the model has handed the conversation over. The chart takes `logos.handoff.NAME`, and
-// once it is idle in its new state it is sent the prompt again, so the next agent answers in the same turn.
-import type { AnyStateMachine } from "xstate";
-import type { PersistedChart } from "../../../store/chart/persisted-chart.ts";
+import type { PersistedChart, PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
 import type { SessionState } from "../../../store/session/state.ts";
-import { matchesDescriptor } from "../../chart/compile.ts";
-import { descriptorsIn, type Macrostep } from "../../chart/macrostep.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
+import { Macrostep } from "../../chart/macrostep.ts";
 import { handoffEventType } from "./named-agents.ts";
 
 /** Returns why a call to `transfer_to_NAME` cannot be made now, if it cannot. */
 export function whyNoHandoff(
   to: string,
-  machine: AnyStateMachine,
+  compiled: CompiledChart,
   chart: PersistedChart,
   { calls }: SessionState,
 ): string | undefined {
   if (calls.handoff ?? [...calls.open.values()].some((call) => "handoff" in call))
     return "The conversation is already being handed over.";
-  const isTaken = descriptorsIn(machine, chart).some((each) =>
-    matchesDescriptor(handoffEventType(to), each),
-  );
+  const isTaken = new Macrostep(compiled, chart as PersistedRootChart).can({
+    type: handoffEventType(to),
+  });
   return isTaken ? undefined : "The conversation cannot be handed over at this point.";
 }
 

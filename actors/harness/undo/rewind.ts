@@ -1,7 +1,11 @@
 // A rewind is an undo that also puts the conversation and the chart back as they were. This file reads how
 // they were. The `rewind` entry then holds all that a replay needs, so no reader has to look back.
-import type { Json } from "../../../protocol/json.ts";
-import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
+import { copyJson, type Json } from "../../../protocol/json.ts";
+import {
+  chartsIn,
+  markTimerFired,
+  type PersistedRootChart,
+} from "../../../store/chart/persisted-chart.ts";
 import type { ShownMessage } from "../../../store/session/conversation/projection.ts";
 import type { SessionBody, SessionEntry, UndoReport } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
@@ -16,6 +20,8 @@ export interface DroppedPart {
   left: UndoReport["left"];
   /** What the model was told of earlier undos or rewinds, which stays true of the part that is kept. */
   notices: string[];
+  /** The types of the timers' events. */
+  timers: Set<string>;
 }
 
 export async function readDroppedPart(
@@ -23,7 +29,7 @@ export async function readDroppedPart(
   { stream }: SessionState,
   to: number,
 ): Promise<DroppedPart> {
-  const dropped: DroppedPart = { left: [], notices: [] };
+  const dropped: DroppedPart = { left: [], notices: [], timers: new Set() };
   const calls: UndoReport["left"] = [];
   let reachesBack = false;
   const reason = "the session that this one is a copy of made it";
@@ -34,6 +40,7 @@ export async function readDroppedPart(
         calls.push({ seq, tool: entry.name, detail: detailOf(entry.args), reason });
       if (entry.type === "agent.call")
         calls.push({ seq, tool: "a sub-agent", detail: entry.session, reason });
+      if (entry.type === "timer") dropped.timers.add(entry.event.type);
       if (isCopyMark(entry)) dropped.left.unshift(...calls.splice(0).reverse());
       if (entry.type === "undo.begin") reachesBack = entry.to < to && !entry.rewind;
       if (entry.type === "undo.end" && reachesBack && entry.notice)
@@ -48,7 +55,7 @@ export async function readRewind(
   transcript: Transcript,
   state: SessionState,
   to: number,
-  { notices }: DroppedPart,
+  { notices, timers }: DroppedPart,
 ): Promise<{ entry: SessionBody; chart: PersistedRootChart | null }> {
   const earlier = await emptySession(state.stream.name).replay(transcript, { until: to });
   const [then, now] = [earlier.calls.projection.messages, state.calls.projection.messages];
@@ -57,7 +64,23 @@ export async function readRewind(
     (message, nth) => JSON.stringify(message) !== JSON.stringify(now[nth]),
   );
   const keep = differsAt < 0 ? then.length : differsAt;
-  const kept = notices.map((text): ShownMessage => ({ role: "notice", text }));
+  // The model was told that these wait, and forgets how they were decided.
+  const ended = [...earlier.calls.gates.deferred.values()]
+    .filter(({ call }) => !state.calls.gates.deferred.has(call))
+    .map(({ name }) => `[Logos] Your call to ${name} no longer waits for approval.`);
+  const kept = [...ended, ...notices].map((text): ShownMessage => ({ role: "notice", text }));
   const restored = [...then.slice(keep), ...kept] as Json[];
-  return { entry: { type: "rewind", to, keep, restored }, chart: earlier.chart };
+  return {
+    entry: { type: "rewind", to, keep, restored },
+    chart: earlier.chart && withoutFired(earlier.chart, timers),
+  };
+}
+
+/** A timer that fired in the dropped part does not fire again, since that could repeat an effect. */
+function withoutFired(chart: PersistedRootChart, fired: Set<string>): PersistedRootChart {
+  const root = copyJson(chart);
+  for (const [each] of chartsIn(root))
+    for (const [id, { at = Infinity, event }] of Object.entries(each.timers))
+      if (at <= Date.now() && fired.has(event.type)) markTimerFired(each, id);
+  return root;
 }

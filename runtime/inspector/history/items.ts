@@ -133,7 +133,7 @@ export function itemOpenedBy(
       // No model is asked for the calls that a person has approved.
       return entry.approved ? undefined : { kind: "model", ...place, agent, body: { text: "" } };
     case "tool.call": {
-      const made = { ...call(entry.name), ...(entry.approved && { approval: approvedEarlier }) };
+      const made = { ...call(entry.name), ...(entry.grant && { approval: approvedEarlier }) };
       if ("route" in entry) return { ...made, effect: entry.route.effect, node: entry.route.node };
       if ("handoff" in entry) return { ...made, effect: "handoff" };
       return "subAgent" in entry ? { ...made, effect: "sub-agent" } : made;

@@ -181,7 +181,7 @@ async function undoneAbove(
 }
 
 export function approvalsOf(state: SessionState): ApprovalView[] {
-  const deferred = [...state.calls.gates.deferred.values()];
+  const deferred = state.calls.gates.undecided;
   return pendingIn([state]).map((call) => ({
     ...call,
     of: state.stream.name,

@@ -233,6 +233,9 @@ export class StepGenerator {
   #reply({ schema, tools: offered, round }: ScriptView): ScriptedReply {
     const { tools } = this.#options;
     if (schema) return JSON.stringify(this.#withExamples(this.#draw(inputsFor(schema))));
+    const handoffs = offered.filter((name) => name.startsWith("transfer_to_"));
+    if (handoffs.length > 0 && round < maxRounds && this.random() < 0.3)
+      return { calls: [{ name: this.#pick(handoffs) }] };
     const callable = tools.filter(({ name }) => offered.includes(name));
     if (callable.length === 0 || round >= maxRounds || (round > 0 && this.random() < 0.4))
       return "Done.";

@@ -1,5 +1,6 @@
 // Injects the kills of a simulation's steps, at the failpoints that a drill has. It also counts each
 // tool's runs, and notes every failpoint that was reached, so that a property can aim a kill at it.
+
 import type { Failpoint, FailpointHook } from "../../../actors/node/failpoints.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isModelNode } from "../../../protocol/names.ts";
@@ -7,6 +8,7 @@ import type { Catalog } from "../../../protocol/routing/catalog.ts";
 import { ExecutionCounter } from "../../../supervision/faults/execution-counter.ts";
 import type { Fault } from "../../../supervision/faults/fault.ts";
 import { FaultSchedule } from "../../../supervision/faults/schedule.ts";
+import { canBeCalled } from "../../steps/player.ts";
 import { type Machine, running } from "../machine/machine.ts";
 import type { SimProcess } from "../machine/process.ts";
 
@@ -57,7 +59,7 @@ export class SimulatedFaults {
         "Only a drill can kill at inside-tool. Use before-tool with a delay, such as +10ms.",
       );
     const catalog = this.#catalog();
-    if (fault.tool && catalog && !catalog.route(fault.tool))
+    if (fault.tool && catalog && !canBeCalled(fault.tool, catalog))
       throw new LogosError("bad_usage", catalog.unknownToolError(fault.tool).message);
     if (fault.step === "armed") this.#schedule.arm(fault, session);
     else this.#inject(fault, { point: fault.point, call: "", session });

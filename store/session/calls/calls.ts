@@ -209,6 +209,7 @@ export class SessionCalls {
       case "turn.end":
         if (this.lastWasRefused) this.refusedTurns += 1;
         this.lastWasRefused = false;
+        this.gates.reopen(this.approvedCalls);
         [this.approvedCalls, this.handoff] = [[], undefined];
         break;
       case "handoff":
@@ -294,7 +295,7 @@ export class SessionCalls {
 
   #applyToGate(entry: Of<"verdict" | "approval.request" | "approval.decision">): void {
     if (entry.type === "verdict" && entry.hook !== "beforeTool") return;
-    const deferred = entry.type === "approval.decision" && this.gates.endDeferred(entry.call);
+    const deferred = entry.type === "approval.decision" && this.gates.decideDeferred(entry);
     if (!deferred) this.gates.apply(entry, this.#requireOpen(entry.call, "tool.call"));
     // Any other decision on a deferred call comes with a prompt that tells the model.
     else if (entry.lapsed === "withdrawn") {
@@ -329,7 +330,7 @@ export class SessionCalls {
     this.lastModelEntryAt = request.seq;
     this.assertProjection(request.digest, request);
     if (!request.summarise && !request.approved) this.requestCount += 1;
-    if (request.approved) this.approvedCalls = [];
+
     this.modelCalls.set(request.call, {
       context,
       bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
@@ -355,7 +356,11 @@ export class SessionCalls {
     if (entry.type === "model.error" && !approved) this.requestCount -= 1;
     if (entry.type === "model.error" || aside) return;
     this.projection.addReply(entry, { seq, prompt, resultChars: context.resultChars });
-    if (approved) return;
+    if (approved) {
+      for (const { grant } of approved) this.gates.deferred.delete(grant.call);
+      this.approvedCalls = [];
+      return;
+    }
     this.hasNotes ||= entry.parts[0]?.extra?.logos !== undefined;
     const { inputTokens } = entry.usage;
     const unchanged =
@@ -376,7 +381,7 @@ export class SessionCalls {
 
     if ("handoff" in made && "result" in entry) this.handoff = made.handoff;
     if (entry.delegated) return;
-    const remark = edited && `[The approver changed the arguments to ${JSON.stringify(edited)}]\n`;
+    const remark = edited && `[The approver changed these arguments: ${JSON.stringify(edited)}]\n`;
     if (asked !== undefined) this.projection.addResult(asked, entry, remark || "");
     if (!belated) return;
     const { text } = showResult(name, entry, this.projection.context.resultChars);

@@ -15,15 +15,25 @@ export type VerdictEntry = { type: "verdict"; rulings: Ruling[]; deny?: string }
 /** Why a call needs approval, and when it is denied for want of one, in milliseconds since 1970. */
 export type ApprovalTerms = { reason?: string; expiresAt?: number };
 
-/** A `deferred` call gets its result at once, and its request stays open after the turn. */
+/** A `deferred` call gets its result at once, and its request stays open after the turn. `agent` made it. */
 export type ApprovalRequest = {
   type: "approval.request";
   call: string;
   deferred?: true;
+  agent?: string;
 } & ApprovalTerms;
 
-/** `by` names who decided. `args` replace the call's. */
-export type Decision = { approved: boolean; reason?: string; by?: string; args?: JsonObject };
+/** `by` names who decided. `args` replace the call's. With `checked`, hooks must see the call again. */
+export type Decision = {
+  approved: boolean;
+  reason?: string;
+  by?: string;
+  args?: JsonObject;
+  checked?: true;
+};
+
+/** What a person has approved since the model asked: the deferred `call` of `agent`, with these `args`. */
+export type Grant = { call: string; args: Json; agent?: string };
 
 /** `lapsed` says why a call was denied though nobody decided. */
 export type DecisionEntry = {

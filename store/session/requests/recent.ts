@@ -69,7 +69,12 @@ export function requestsSettledBy(entry: SessionEntry): [string, RecordedRequest
   const { seq } = entry;
   switch (entry.type) {
     case "prompt.dropped":
-      return [[entry.request, { seq, turn: refusedTurn(entry.request, seq, entry.error) }]];
+      return [
+        [
+          entry.request,
+          { seq, digest: entry.digest, turn: refusedTurn(entry.request, seq, entry.error) },
+        ],
+      ];
     case "cancel.seen":
       return [
         [entry.request, { seq, found: entry.found }],

@@ -115,7 +115,8 @@ export class ModelStep implements StepRunner<Request> {
     };
     const { resultChars } = limits;
     this.#prepare(this.#contextOf({ system, resultChars, schema }, tools, options), batch);
-    if (history && !schema && calls.approvedCalls.length > 0)
+    // A step that offers no tools would not make the calls, so they wait for one that does.
+    if (history && !schema && tools?.length !== 0 && calls.approvedCalls.length > 0)
       return this.#request(options, batch, calls.approvedCalls);
     if (history) joinSteering(writer.state, batch);
     return this.#requestWithin(roomIn(calls, windows[model ?? ""]), options, batch);

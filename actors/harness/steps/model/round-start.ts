@@ -18,7 +18,6 @@ export function approvedReply(calls: ApprovedCall[]): ModelReply {
     type: "call" as const,
     id: "",
     ...call,
-    approved: true as const,
   }));
   return { parts, finish: "calls", usage: noUsage(), origin: "logos" };
 }
