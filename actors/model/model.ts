@@ -2,7 +2,7 @@ import { type Failure, LogosError } from "../../protocol/errors.ts";
 import type { TokenCount } from "../../store/session/calls/calls.ts";
 import type { ShownMessage } from "../../store/session/conversation/projection.ts";
 import type { ModelContext, ModelReply } from "../../store/session/entries.ts";
-import type { Prices } from "./reply/usage.ts";
+import type { Prices } from "../../store/session/usage.ts";
 
 /**
  * The arguments of a call to the model node, which name a position and do not carry the history.

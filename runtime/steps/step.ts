@@ -45,16 +45,6 @@ const reply = z.union([
   z.looseObject({ text: z.string().optional(), calls: z.array(call).optional() }),
 ]);
 const fieldsOf = {
-  session: {
-    session: z.strictObject({
-      agent: text.optional(),
-      owner: text.optional(),
-      metadata: z.looseObject({}).optional(),
-      tools: z.array(text).optional(),
-      system: z.string().optional(),
-      model: text.optional(),
-    }),
-  },
   prompt: { prompt: text, files: z.array(text).optional(), steer: z.boolean().optional() },
   send: {
     send: z.union([text, z.looseObject({ type: text })], 'expected a type, or { "type": … }'),
@@ -73,6 +63,16 @@ const fieldsOf = {
   ring: { ring: oneOrAll },
   wait: { wait: text, times: z.int().min(1).optional() },
   kill: { kill: text },
+  session: {
+    session: z.strictObject({
+      agent: text.optional(),
+      owner: text.optional(),
+      metadata: z.looseObject({}).optional(),
+      tools: z.array(text).optional(),
+      system: z.string().optional(),
+      model: text.optional(),
+    }),
+  },
   replies: { to: z.string(), replies: z.array(reply) },
 };
 const schemas = Object.entries(fieldsOf).map(

@@ -34,3 +34,6 @@ export function addUsage(a: Usage, b: Usage): Usage {
 export function roundCost(cost: number): number {
   return Number(cost.toFixed(12));
 }
+
+/** What a million tokens of each kind cost. */
+export type Prices = { input: number; output: number; cachedInput?: number; cacheWrite?: number };

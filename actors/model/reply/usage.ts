@@ -1,9 +1,12 @@
 // Turns a provider's counts of tokens into a `Usage`, and prices it.
 import type { LanguageModelV3Usage } from "@ai-sdk/provider";
-import { addUsage, noUsage, roundCost, type Usage } from "../../../store/session/usage.ts";
-
-/** What a million tokens of each kind cost. */
-export type Prices = { input: number; output: number; cachedInput?: number; cacheWrite?: number };
+import {
+  addUsage,
+  noUsage,
+  type Prices,
+  roundCost,
+  type Usage,
+} from "../../../store/session/usage.ts";
 
 /** Counts as a provider gave them. Any may be missing or malformed. `total` is of input and output. */
 type Counts = Partial<Record<Exclude<keyof Usage, "cost"> | "total", unknown>>;

@@ -19,10 +19,10 @@ export function infoOfFile({ id, name, mediaType, size }: FileInfo): FileInfo {
   return { id, name, mediaType, size };
 }
 
-export function contentFields(bytes: Buffer): Pick<PromptFile, "id" | "size" | "data"> {
+export function contentFields(bytes: Uint8Array): Pick<PromptFile, "id" | "size" | "data"> {
   return {
     id: hash("sha256", bytes).slice(0, 16),
     size: bytes.length,
-    data: bytes.toString("base64"),
+    data: Buffer.from(bytes).toString("base64"),
   };
 }
