@@ -190,10 +190,11 @@ export function callingContext(
       const id = nestedCallId(parent, name, nth);
       const args = toJson(given, `The input of ${name}`);
       if (stateCommitted) await stateCommitted;
-      // Until the supervisor has listed the nodes to expect, a hook that is restarting would seem gone.
-      if (session !== undefined && !caller.catalog.isReady) await caller.catalog.ready();
+
       const { sent } = journal.state.retained(id);
       const route = sent?.route ?? caller.catalog.tool(name);
+      // Until the supervisor has listed the nodes to expect, a hook that is restarting would seem gone.
+      if (session !== undefined && !caller.catalog.isReady) await caller.catalog.ready();
       const hook = hookAbove(parent);
       if (hook === "beforePrompt" && route.effect !== "read")
         throw new LogosError(

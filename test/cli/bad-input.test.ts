@@ -15,7 +15,7 @@ test.for([
   ['{"plugins": {"a": 3}}', /"plugins\.a": expected string or object/],
   ['{"plugins": {"../a": "logos.json"}}', /cannot name a plugin/],
   ['{"plugins": {"router": "logos.json"}}', /Logos itself has a node of this name/],
-  ['{"model": {"provider": "openai"}}', /"model\.provider": .*openai-compatible.*anthropic/],
+  ['{"model": {"provider": "acme"}}', /"model\.provider": .*openai-compatible.*anthropic/],
   ['{"model": {"provider": "anthropic"}}', /"model\.model": it is missing/],
   [
     '{"model": {"provider": "anthropic", "model": "m", "apiKey": "sk"}}',

@@ -54,7 +54,7 @@ test("a sized map drops its oldest items at either limit, but never the newest",
 test("sessions share equal lists of tools, and notice a change to any part of the context", () => {
   const contextOf = (description, more) => {
     const capabilities = [{ name: "a", description }, { name: "b" }];
-    const usual = { system: "s", resultChars: 1, limit: [], agentTools: [] };
+    const usual = { system: "s", resultChars: 1, limit: [], agentTools: [], always: [] };
     const catalog = { tools: () => capabilities, tool() {} };
     modelContextOf(catalog, usual);
     return modelContextOf(catalog, { ...usual, ...more });

@@ -67,9 +67,10 @@ test("a long session has a short tail and a state of fixed size, for less than t
   });
   await writeTurns(transcript, "s", { entries: 500, roomBytes: 20_000 });
   const stateChars = async () => {
-    const { promptsAt, ...state } = (await readCheckpoint(transcript, stream)).state;
+    const { state } = await readCheckpoint(transcript, stream);
+    const { promptsAt, ...fields } = state.fields;
     expect(promptsAt.length).toBeLessThanOrEqual(100);
-    return JSON.stringify(state).length;
+    return JSON.stringify({ ...state, fields }).length;
   };
   const early = await stateChars();
   await writeTurns(transcript, "s", { entries: 5000, roomBytes: 20_000 });
