@@ -1,4 +1,4 @@
-import { appendFileSync } from "node:fs";
+import { appendFileSync, readFileSync } from "node:fs";
 import { definePlugin, tool } from "logos-harness";
 import { z } from "zod";
 
@@ -47,7 +47,10 @@ export default definePlugin({
       approval: ({ cents }) => cents > 10000,
       run({ order, cents }, { owner }) {
         if (cents > orderOf(owner, order).cents) throw new Error("that is more than it cost");
-        // The bank is a file here, so that you can see what was paid.
+        // The bank is a file here, so that you can see what was paid. Each order is refunded only once, or
+        // many small refunds would need no approval.
+        if (readFileSync("bank.txt", { encoding: "utf8", flag: "a+" }).includes(` for ${order}\n`))
+          throw new Error(`${order} is refunded already`);
         appendFileSync("bank.txt", `paid ${cents} cents to ${owner} for ${order}\n`);
         return { cents };
       },

@@ -85,6 +85,14 @@ const invariants: Record<string, Invariant> = {
 
   *"a search finds its tool, and what is called is the real one"({ evidence }) {
     const queries = new Map<string, string>();
+    // A plugin that has failed offers no tools, so a search rightly finds none of them.
+    const failedTools = evidence.log.flatMap(({ entry }) =>
+      entry?.type === "tool.call" &&
+      "refusal" in entry &&
+      entry.refusal.message.includes(" has failed: ")
+        ? entry.name
+        : [],
+    );
     for (const { stream, entry } of evidence.log) {
       if (entry?.type === "tool.call" && entry.name === "call_tool")
         yield `"${stream}" has a call of call_tool itself, at ${entry.seq}`;
@@ -93,7 +101,12 @@ const invariants: Record<string, Invariant> = {
       if (entry?.type !== "tool.result") continue;
       const query = queries.get(`${stream} ${entry.call}`);
       const cancelled = "error" in entry && entry.error.code === "cancelled";
-      if (query && !cancelled && !JSON.stringify(entry).includes(`"tools":[{"name":"${query}"`))
+      if (
+        query &&
+        !cancelled &&
+        !failedTools.includes(query) &&
+        !JSON.stringify(entry).includes(`"tools":[{"name":"${query}"`)
+      )
         yield `the search of "${stream}" for ${query} did not find it, at ${entry.seq}`;
     }
   },

@@ -59,5 +59,6 @@ test("a customer's photo and owner go with an export, and no card number is stor
   expect((await other.json("run", "Refund B1", "--session", "s")).text).toBe(
     "I have refunded 6000 cents.",
   );
+  expect((await other.json("run", "Refund B1", "--session", "s")).text).toMatch(/refunded already/);
   expect(other.read("bank.txt")).toBe("paid 6000 cents to bob for B1\n");
 });
