@@ -31,7 +31,7 @@ export const mutants: Mutant[] = [
     property: "sessions",
     file: "actors/harness/steps/model/model-step.ts",
     from: "checkedPart(part, request, openCall.context, caller.catalog)",
-    to: "(writer.state.coldSwitches > 0 ? part : checkedPart(part, request, openCall.context, caller.catalog))",
+    to: "(writer.epoch > 1 ? part : checkedPart(part, request, openCall.context, caller.catalog))",
   },
   {
     name: "a call that is stated again runs again",
@@ -376,14 +376,14 @@ export const mutants: Mutant[] = [
     property: "sessions",
     file: "store/session/calls/gates.ts",
     from: 'if (!approved) return { ...gate, stage: "denied" };',
-    to: "",
+    to: 'if (!approved) return { ...gate, approved: true, stage: "clear", clearance: entry };',
   },
   {
     name: "a withheld call that a new process sends",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "const isGated = !!",
-    to: "const isGated = this.#deps.writer.epoch === 1 && !!",
+    from: "isGated ? await this.#gate.pass(entry, cancelToken) : { args: entry.args }",
+    to: "isGated && this.#deps.writer.epoch === 1 ? await this.#gate.pass(entry, cancelToken) : { args: entry.args, approved: true as const }",
   },
   {
     name: "a timer that the supervisor does not wake for",
