@@ -24,11 +24,9 @@ import { recordDecision, withdrawDeferred } from "./guards/decisions.ts";
 import { unfinishedCleanup } from "./interpreter/cleanup.ts";
 import { deliverDeferred } from "./interpreter/idle-state.ts";
 import type { Interpreter } from "./interpreter/interpreter.ts";
+import { whyQueueIsFull } from "./queue-limits.ts";
 import { blockedReason, type CancelRequest } from "./requests.ts";
 import type { SessionBatch, SessionWriter } from "./session-writer.ts";
-
-const maxQueuedPrompts = 1000;
-const maxQueuedFileBytes = 64 * 1024 * 1024;
 
 interface TurnsOptions {
   maxColdSwitches: number;
@@ -91,7 +89,7 @@ export class Turns {
     if (isInPhase(state, "held")) return this.#refusal("prompt");
     if (isInPhase(state, "idle") && this.#options.mayBeginTurn())
       return this.#begin(request, prompt, batch);
-    const message = this.#whyQueueIsFull(prompt);
+    const message = whyQueueIsFull(state.queue, prompt);
     if (message) return { code: "too_large", message };
     batch.add({ type: "prompt.queued", request, ...prompt });
     return undefined;
@@ -104,7 +102,7 @@ export class Turns {
   queue(request: string, prompt: Prompt, batch: SessionBatch): boolean {
     const { state } = this.#writer;
     if (state.queue.has(request)) return true;
-    const mayQueue = !this.#whyQueueIsFull(prompt) && !isInPhase(state, "held", "undoing");
+    const mayQueue = !whyQueueIsFull(state.queue, prompt) && !isInPhase(state, "held", "undoing");
     if (!mayQueue || state.turnOf(request)) return false;
     // Nothing but a request wakes a dormant session, so its prompt would not be resumed after a kill.
     if (isInPhase(state, "dormant")) batch.add({ type: "resumed" });
@@ -348,18 +346,6 @@ export class Turns {
       batch,
       record,
     );
-  }
-
-  #whyQueueIsFull(prompt: Prompt): string | undefined {
-    const { queue } = this.#writer.state;
-    if (queue.size >= maxQueuedPrompts) return `${maxQueuedPrompts} prompts are already queued.`;
-    const files = prompt.files
-      ? [prompt, ...queue.values()].flatMap((each) => each.files ?? [])
-      : [];
-    const isOver = files.reduce((sum, { size }) => sum + size, 0) > maxQueuedFileBytes;
-    return isOver
-      ? `The queued prompts would have over ${maxQueuedFileBytes / 2 ** 20} MiB of files.`
-      : undefined;
   }
 
   #dropQueued(requests: string[], batch: SessionBatch): boolean {

@@ -8,12 +8,8 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import type { Destination } from "../../../protocol/routing/catalog.ts";
 import type { Assert } from "../../stream/stream-state.ts";
 import type { Entry } from "../../stream/transcript.ts";
-import {
-  Projection,
-  type SavedProjection,
-  type ShownMessage,
-  type SizedMessage,
-} from "../conversation/projection.ts";
+import { Projection, type SavedProjection, type SizedMessage } from "../conversation/projection.ts";
+import { applyRewrite } from "../conversation/rewrite.ts";
 import { showResult } from "../conversation/tool-result-view.ts";
 import type {
   ActorCall,
@@ -202,7 +198,7 @@ export class SessionCalls {
       case "compaction":
       case "shortening":
       case "rewind":
-        if (this.projection.hasMessages) this.#rewrite(entry);
+        if (this.projection.hasMessages) applyRewrite(this.projection, entry, this.#assert);
         else this.#knowsDigest = false;
         this.baseline = undefined;
         break;
@@ -302,27 +298,6 @@ export class SessionCalls {
       const text = `[Logos] Your call to ${deferred.name} no longer waits for approval. It was cancelled, and did not run.`;
       this.projection.add({ role: "notice", text });
     }
-  }
-
-  #rewrite(entry: Of<"compaction" | "shortening" | "rewind">): void {
-    const { projection } = this;
-    if (entry.type === "rewind") {
-      this.#assert(
-        "I1",
-        entry.keep <= projection.length && projection.isComplete,
-        "it keeps what is not there",
-      );
-      projection.rewind(entry.keep, entry.restored as ShownMessage[]);
-      return;
-    }
-    if (entry.type === "shortening") {
-      projection.shorten(entry.chars);
-      return;
-    }
-    const { messages } = projection;
-    this.#assert("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
-    this.#assert("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
-    projection.compact(entry);
   }
 
   #beginModelCall(request: Entry<ModelRequest>): void {
