@@ -148,9 +148,10 @@ test("the spans of a session that could not be read are delivered once it can be
   const table = tableFile(app.home, "s");
   renameSync(table, `${table}.away`);
   process.kill(observer, "SIGCONT");
+  // An observer that was stopped before its first listing of the sessions may fail in that listing.
   await expect
     .poll(async () => (await app.logos("logs", "observer")).stdout)
-    .toMatch(/cannot be read/);
+    .toMatch(/cannot be read|Cannot read .*\.sqlite/);
 
   renameSync(`${table}.away`, table);
   await expect.poll(() => spanTree(collector.spans())).toEqual(["invoke_agent", "  chat"]);
