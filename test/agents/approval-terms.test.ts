@@ -1,7 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { eventsUntil } from "../support/evidence.ts";
 import { callsPrompt, failure, makeCalls, pluginText } from "../support/project.ts";
-import { verifiedSystem } from "./system.ts";
+import { eventsUntil, verifiedSystem } from "./system.ts";
 
 const bank = pluginText(`tools: {
   refund: {

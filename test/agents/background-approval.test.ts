@@ -1,7 +1,6 @@
 import { expect, test } from "vitest";
-import { eventsUntil } from "../support/evidence.ts";
 import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
-import { reportingModel, verifiedSystem } from "./system.ts";
+import { eventsUntil, reportingModel, verifiedSystem } from "./system.ts";
 
 const bank = pluginText(`tools: {
   refund: { approval: true, run: (args, ctx) => visit("refund", { ...args, agent: ctx.agent }, ctx) },

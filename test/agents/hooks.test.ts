@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
-import { eventsUntil, filesWith } from "../support/evidence.ts";
 import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
-import { reportingModel, verifiedSystem } from "./system.ts";
+import { tracesOf } from "../support/traces-of.ts";
+import { eventsUntil, reportingModel, verifiedSystem } from "./system.ts";
 
 // A session's metadata say what the hooks do in it, so that the tests can share one system.
 const policy = pluginText(`hooks: {
@@ -76,8 +76,8 @@ describe("beforePrompt", () => {
       "SECRET-event",
       Buffer.from("and SECRET-file").toString("base64"),
     ];
-    expect(secrets.flatMap((text) => filesWith(system.app.home, text))).toEqual([]);
-    expect(filesWith(system.app.home, "Mine is ***")).not.toEqual([]);
+    expect(tracesOf(system.app.home, ...secrets)).toEqual([]);
+    expect(tracesOf(system.app.home, "Mine is ***")).not.toEqual([]);
   });
 
   test.each([

@@ -1,6 +1,5 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { eventsUntil } from "../support/evidence.ts";
 import {
   callsPrompt,
   expectFailure,
@@ -9,7 +8,7 @@ import {
   pluginText,
   root,
 } from "../support/project.ts";
-import { reportingModel, verifiedSystem } from "./system.ts";
+import { eventsUntil, reportingModel, verifiedSystem } from "./system.ts";
 
 const desk = pluginText(`tools: {
   whoami: { effect: "read", run: (_, { owner, metadata, agent }) => ({ owner, metadata, agent }) },

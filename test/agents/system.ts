@@ -15,3 +15,12 @@ export function verifiedSystem(configIn, files) {
   afterEach(() => system.app.expectVerified());
   return system;
 }
+
+/** Reads a session's events, up to the `nth` of the type `last`. */
+export async function eventsUntil(session, last = "end", nth = 1) {
+  const events = [];
+  for await (const event of session.events()) {
+    events.push(event);
+    if (events.filter(({ type }) => type === last).length === nth) return events;
+  }
+}

@@ -1,5 +1,4 @@
 import { describe, expect, test } from "vitest";
-import { eventsUntil } from "../support/evidence.ts";
 import {
   callsPrompt,
   expectFailure,
@@ -8,7 +7,7 @@ import {
   pluginText,
   project,
 } from "../support/project.ts";
-import { reportingModel, verifiedSystem } from "./system.ts";
+import { eventsUntil, reportingModel, verifiedSystem } from "./system.ts";
 
 const desk = pluginText(`tools: {
   whoami: { effect: "read", run: (_, { owner, agent }) => owner + " " + agent },

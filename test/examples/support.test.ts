@@ -1,10 +1,9 @@
-import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { copyExample } from "../../runtime/examples.ts";
-import { filesWith } from "../support/evidence.ts";
 import { long } from "../support/long.ts";
 import { hasNats, startNats } from "../support/nats.ts";
 import { project } from "../support/project.ts";
+import { filesOf } from "../support/traces-of.ts";
 
 function desk(more = {}) {
   const app = project();
@@ -46,13 +45,13 @@ test("a customer's photo and owner go with an export, and no card number is stor
   expect(text).toBe("B1: a kettle, paid by card ending 4444.");
   expect((await session.prompt("Refund A1")).text).toMatch(/you have no order A1/);
   // The home keeps the code of each plugin, and shop.ts has the numbers in it.
-  const stored = filesWith(app.home, "5555").filter((file) => /\.(jsonl|sqlite)/.test(file));
-  expect(
-    stored.filter(
-      (file) =>
-        /5555 ?5555 ?5555 ?4444/.test(readFileSync(file, "latin1")) && !file.includes("assembly"),
-    ),
-  ).toEqual([]);
+  const withNumber = [...filesOf(app.home)].filter(
+    ([file, bytes]) =>
+      /\.(jsonl|sqlite)/.test(file) &&
+      !file.includes("assembly") &&
+      /5555 ?5555 ?5555 ?4444/.test(bytes.toString("latin1")),
+  );
+  expect(withNumber.map(([file]) => file)).toEqual([]);
 
   await app.logos("export", "s", "--out", other.path("s.jsonl"));
   await other.json("import", "s.jsonl");

@@ -1,4 +1,4 @@
-import { chmodSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { chmodSync, existsSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { deployment, machine } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
@@ -6,14 +6,13 @@ import { server, textOf } from "../support/mcp.ts";
 import { hasNats } from "../support/nats.ts";
 import { beginLogin, login, oauthServer } from "../support/oauth-server.ts";
 import { callingModel, expectFailure, failure, makeCalls, project } from "../support/project.ts";
+import { filesOf } from "../support/traces-of.ts";
 
 /** Returns the files in a project, its home and its backups that have any of these in their bytes. */
 function filesWith(app, secrets) {
-  return readdirSync(app.folder, { recursive: true }).filter((name) => {
-    if (!statSync(app.path(name), { throwIfNoEntry: false })?.isFile()) return false;
-    const bytes = readFileSync(app.path(name));
-    return secrets.some((secret) => bytes.includes(secret));
-  });
+  return [...filesOf(app.folder)].flatMap(([name, bytes]) =>
+    secrets.some((secret) => bytes.includes(secret)) ? name : [],
+  );
 }
 
 test("a running system picks up a login, and the tokens are in one private file alone", async () => {
