@@ -230,7 +230,7 @@ export class Interpreter {
     return !!chart && isTaggedIdle(this.agent.machine, chart);
   }
 
-  /** Puts the chart back as it once was, for a rewind.  */
+  /** Puts the chart back as it once was, for a rewind. */
   restore(earlier: PersistedRootChart | null, batch: SessionBatch): void {
     this.#recorder.recordChart(earlier, "logos.rewind", batch);
   }

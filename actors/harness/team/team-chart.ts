@@ -99,7 +99,7 @@ function stateOf(name: string, agents: NamedAgents, first: string, own: Agent | 
     types: ___,
     ...inside
   } = (own?.machine.config ?? loopState) as Untyped;
-  // These actions do nothing. Their labels show the agent's sub-agents in a diagram.
+  // Each sub-agent gets an entry action that does nothing, so that a diagram shows its label.
   const labels = subagents.map((other) => withTraits(() => {}, { label: `sub-agent ${other}` }));
   return {
     ...inside,

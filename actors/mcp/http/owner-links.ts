@@ -35,7 +35,7 @@ export class OwnerLinks {
   readonly #limits: typeof defaultLimits;
   /** Each owner's current link, with the one that was used longest ago first. */
   readonly #current = new Map<string | undefined, OwnerLink>();
-  /** These links, and those with a replaced secret on which calls are still running. */
+  /** Every open link: those in `#current`, and those with a replaced secret that still have calls running. */
   readonly #open = new Set<OwnerLink>();
 
   constructor(

@@ -41,7 +41,7 @@ export function moduleModel(
   return new SdkModel({ sdk, origin: `${provider} ${model}`, endpoint }, settings);
 }
 
-/** Of what Logos sends and reads, version 4 changes only how the data of a file are given. */
+/** Adapts a model of the SDK's interface version 4. For Logos, only the form of a file's data differs. */
 function fromVersion4(sdk: LanguageModelV3): SdkProvider["sdk"] {
   const withTaggedFiles = (message: LanguageModelV3Message): LanguageModelV3Message => {
     if (message.role !== "user") return message;

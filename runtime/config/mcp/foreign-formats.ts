@@ -18,7 +18,7 @@ export type TranslatedConfig = ConfigOrigin & {
   ignoredKeys?: Map<string, string[]>;
 };
 
-/** These are too near to other programs' keys, such as `root` and `signal`, to be guessed at. */
+/** Keys that count only if spelt exactly, since other programs have near ones, such as `root` and `signal`. */
 const exactKeys = ["roots", "signIn"];
 
 export function translateConfig(config: unknown, file: string): TranslatedConfig {

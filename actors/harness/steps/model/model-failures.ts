@@ -26,7 +26,7 @@ type Remedy =
 
 /** A refusal of unknown cause never shrinks a request below what the smallest real window holds. */
 const smallestWindowBytes = 8000;
-/** One search may give this many tools, so it cannot make a list of that length shorter. */
+/** A list of this many tools is not replaced by a tool search, since one search may return as many. */
 const fewTools = 10;
 
 /** Returns what is wrong with a reply, if anything. Only a complete summary may replace history. */
