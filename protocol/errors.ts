@@ -47,7 +47,11 @@ export type ErrorCode =
   | "stopping"
   | "not_running"
   | "already_running"
-  | "internal";
+  | "internal"
+  // The HTTP server
+  | "forbidden"
+  | "not_found"
+  | "rate_limited";
 
 /** An error as it is sent and stored. */
 export type Failure = { code: ErrorCode; message: string };
@@ -90,6 +94,12 @@ export function toFailure(thrown: unknown): Failure {
 
 export function toError(failure: Failure): LogosError {
   return new LogosError(failure.code, failure.message);
+}
+
+/** Returns an error with the code of `cause`, whose message begins with `sentence`. */
+export function prefixed(sentence: string, cause: unknown): LogosError {
+  const { code, message } = toFailure(cause);
+  return new LogosError(code, `${sentence} ${message}`, { cause });
 }
 
 export function connectionClosed(): LogosError {

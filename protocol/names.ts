@@ -171,3 +171,10 @@ export function isModelNode(id: string): boolean {
 export function isAgentTool(name: string): boolean {
   return /^(transfer_to|ask)_/.test(name);
 }
+
+/** Reads a W3C `traceparent` header. One that is malformed gives undefined, and is to be ignored. */
+export function parseTraceparent(header = ""): { traceId: string; spanId: string } | undefined {
+  const form = /^(?!ff)[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})([\da-f]{16})-[\da-f]{2}$/;
+  const [, traceId, spanId] = form.exec(header) ?? [];
+  return traceId && spanId ? { traceId, spanId } : undefined;
+}

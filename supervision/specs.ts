@@ -67,8 +67,8 @@ export type ClientSettings = {
   folder: string;
   callTimeoutMs: number;
   ownAgent: boolean;
-  /** The names in the config's `agents` and `models`. */
-  agents?: string[];
+  /** The config's `agents`, and the names in its `models`. */
+  agents?: { name: string; description?: string }[];
   models?: string[];
 };
 

@@ -97,12 +97,14 @@ export class RequestHandler {
   ): Promise<Outcome> {
     const args = given as SentArgs;
     const key = "key" in args ? args.key : undefined;
-    const id = requestIdOf(callId, key);
+    const id = requestIdOf(callId, key, args.op);
     const { state } = this.#writer;
-    if (args.stream !== undefined && !state.ids.includes(args.stream))
+    const isOtherStream = args.stream !== undefined && !state.ids.includes(args.stream);
+    const isOtherOwner = args.owner !== undefined && args.owner !== (state.profile.owner ?? null);
+    if (isOtherStream || isOtherOwner)
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
-    const named = args.op === "cancel" ? [args.request ?? [], args.onTheirWay ?? []].flat() : [];
-    const requests = [id, ...named];
+    const named = "request" in args ? [args.request ?? []].flat() : [];
+    const requests = [id, ...named, ...((args.op === "cancel" && args.onTheirWay) || [])];
     return this.#keeping(requests, async () => {
       const untilCommitted = (): Promise<void> => this.#writer.until(() => true);
       const options = { origin: args.origin, untilCommitted };
@@ -142,18 +144,18 @@ export class RequestHandler {
     if (!this.#slot.isAdmitted)
       await this.#slot.waitFor({ id, input, beginsTurn, submits }, signal);
     assertSameRequest(this.#writer.state, id, input?.digest);
-    if (submits && !this.#slot.isAdmitted) return { result: null };
+    if (submits && !this.#slot.isAdmitted) return this.#positionOf(id);
     // The request was cancelled while it waited, or had been answered before it was sent again.
     if (!this.#slot.isAdmitted) return this.#waitForOutcome(id, signal);
     await this.#undos.finish();
     if (args.op === "prompt" && input) {
       await this.#commitRequest(id, input, signal);
-      return submits ? { result: null } : this.#waitForOutcome(id, signal);
+      return submits ? this.#positionOf(id) : this.#waitForOutcome(id, signal);
     }
     if (args.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
     if (args.op === "send" && input) return this.#send(id, input, args.follow, signal);
     if (args.op === "resume") return this.#resumeLast(id, signal);
-    if (args.op === "follow") return this.#resumeLast(undefined, signal);
+    if (args.op === "follow") return this.#follow(args.request, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
     if (args.op === "ring" && this.#isDrilled) {
       const { timer } = args;
@@ -235,6 +237,20 @@ export class RequestHandler {
     if (otherEndOf(state, call) && !isInPhase(state, "held", "dormant"))
       this.#slot.resumeOnceAdmitted();
     return { result: null };
+  }
+
+  #positionOf(request: string): Outcome {
+    const { queue, requests } = this.#writer.state;
+    return { result: (queue.get(request) ?? requests.get(request))?.seq ?? null };
+  }
+
+  async #follow(request: string | undefined, signal: AbortSignal): Promise<Outcome> {
+    if (request === undefined) return this.#resumeLast(undefined, signal);
+    if (!isRecorded(this.#writer.state, request))
+      throw new LogosError("bad_usage", "The session has no prompt or event with that key.");
+    if (!this.#writer.state.turnOf(request)?.ended)
+      await this.#writer.commit((batch) => signal.aborted || this.#turns.resume(batch));
+    return this.#waitForOutcome(request, signal);
   }
 
   /** Resumes the last turn and waits for it. Only a `resume` passes its `request`, to lift a hold. */

@@ -3,8 +3,7 @@ import type { Json } from "../../protocol/json.ts";
 import type { RegistryVersion } from "../../protocol/messages.ts";
 import type { ActorPath, ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision } from "../../store/session/calls/verdicts.ts";
-import type { PromptFile } from "../../store/session/conversation/files.ts";
-import type { ModelReply, RewindTerms } from "../../store/session/entries.ts";
+import type { Keyed, ModelReply, Prompt, RewindTerms } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
@@ -12,28 +11,33 @@ import type { Usage } from "../../store/session/usage.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
-  /** With `submit`, this resolves once the prompt is recorded. */
-  | { op: "prompt"; text: string; files?: PromptFile[]; key?: string; steer?: true; submit?: true }
+  /** With `submit`, this resolves to the prompt's position once it is recorded. */
+  | ({ op: "prompt"; key?: string; submit?: true } & Pick<
+      Prompt,
+      "text" | "files" | "steer" | "traceparent"
+    >)
   /** If the session is busy and `follow` is not set, this resolves once the event is recorded. */
   | { op: "send"; event: ChartEvent; key?: string; follow?: boolean }
   /** A tool call by an MCP client, which resolves to the tool's own outcome. */
   | { op: "call"; name: string; args: Json }
   | { op: "resume" }
-  /** Waits for the last turn as `resume` does, but does not lift a hold. */
-  | { op: "follow" }
+  /** Waits for the turn of `request`, by default the last, as `resume` does. It does not lift a hold. */
+  | { op: "follow"; request?: string }
   /** With `follow: false`, resolves once recorded. With no `calls`, only checks for a hold. */
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
   /** Tells the session that the other end of an `agent` call has an event for it. */
   | { op: "collect"; call: string }
   /** Fires a timer now. With none, it only wakes the session. Only a drilled system takes this. */
   | { op: "ring"; timer?: ActorPath }
-  | ({ op: "undo" } & UndoRequest)
-  | ({ op: "cancel" } & CancelRequest);
+  | ({ op: "undo"; key?: string } & UndoRequest)
+  | ({ op: "cancel"; key?: string } & CancelRequest);
 
 /** What any request may say of the session that it is for. */
 export type RequestTarget = {
   /** The session's unique id, if the request has been sent before, or must not begin a new session. */
   stream?: string;
+  /** If set, the session must exist and have this owner, or with null, no owner. */
+  owner?: string | null;
   /**
    * The session's last entry before this request was first sent, and before any that a cancel names.
    * The harness looks for them only after it. Without it, the whole session may be searched.
@@ -42,7 +46,12 @@ export type RequestTarget = {
 };
 
 /** `plan` is the digest of a dry run. The undo is refused if it would take back other calls. */
-export type UndoRequest = { to: number; dryRun: boolean; plan?: string; rewind?: RewindTerms };
+export type UndoRequest = {
+  to: number;
+  dryRun: boolean;
+  plan?: string;
+  rewind?: RewindTerms;
+} & Keyed;
 
 export type CancelRequest = {
   /** If set, only this request is cancelled: its turn if it has begun, or else its queued prompt. */

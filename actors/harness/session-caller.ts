@@ -181,10 +181,11 @@ function wakeArgsFor(
   args: SessionArgs & RequestTarget,
   resent: boolean,
 ): WakeArgs {
-  const { op, stream } = args;
+  const { op, stream, owner } = args;
   // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
   // that they need to stop.
   const urgent = isUrgent(args);
-  const mayCreate = (op === "prompt" || op === "send") && (resent || stream === undefined);
+  const beginsTurn = op === "prompt" || op === "send";
+  const mayCreate = beginsTurn && owner === undefined && (resent || stream === undefined);
   return { session, urgent, resent, mustExist: !mayCreate };
 }

@@ -30,14 +30,14 @@ export async function turnInputOf(
 ): Promise<TurnInput | undefined> {
   const given = eventIn(args);
   if (!given) return undefined;
-  const { files, steer } = args.op === "prompt" ? args : {};
+  const { files, steer, traceparent } = args.op === "prompt" ? args : {};
   const hasKey = "key" in args && args.key !== undefined;
   const digest = hasKey ? digestOfRequest([given, files?.map(infoOfFile)]) : undefined;
   assertSameRequest(state, request, digest);
   // A request that was recorded has been checked, perhaps by an earlier version of the agent.
   const event = isRecorded(state, request) ? given : await parseOutsideEvent(events, given);
   const prompt = promptOf(event);
-  return { event, digest, prompt: prompt && { ...prompt, files, steer, digest } };
+  return { event, digest, prompt: prompt && { ...prompt, files, steer, traceparent, digest } };
 }
 
 /** Adds the verdict on a prompt, once, just before that prompt is first recorded. */
@@ -67,7 +67,7 @@ export function isRecorded(state: SessionState, request: string): boolean {
 }
 
 /** The order of an object's keys does not count, since a client that retries may build it anew. */
-function digestOfRequest(body: unknown): string {
+export function digestOfRequest(body: unknown): string {
   const sorted = (_: string, value: unknown): unknown =>
     isObject(value)
       ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
@@ -80,5 +80,5 @@ export function assertSameRequest(state: SessionState, request: string, digest?:
   const recorded = (state.queue.get(request) ?? state.requests.get(request))?.digest;
   if (digest === undefined || recorded === undefined || digest === recorded) return;
   const key = JSON.stringify(publicIdOf(request));
-  throw new LogosError("conflict", `The key ${key} was already used for another prompt or event.`);
+  throw new LogosError("conflict", `The key ${key} was already used with other content.`);
 }

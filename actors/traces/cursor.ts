@@ -1,6 +1,8 @@
 // Derives spans from a session's entries, one entry at a time and with no I/O. `SpanReader`
 // advances a cursor, and the tracer stores it once the spans have been delivered.
+
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
+import { parseTraceparent } from "../../protocol/names.ts";
 import type { OpenCall } from "../../store/session/calls/calls.ts";
 import { askedKey } from "../../store/session/conversation/projection.ts";
 import { callsOf, type SessionEntry } from "../../store/session/entries.ts";
@@ -100,7 +102,9 @@ function followSession(cursor: Cursor, entry: SessionEntry, context: TraceContex
     case "timer": {
       const { call, span } = cursor.delegation ?? {};
       const parent = call === entry.request ? span : undefined;
-      cursor.turn ??= beginTurn(cursor, entry.type, context, parent);
+      const isTraced = entry.type === "prompt" && entry.at >= context.since;
+      const sender = isTraced ? parseTraceparent(entry.traceparent) : undefined;
+      cursor.turn ??= beginTurn(cursor, entry.type, context, parent ?? sender);
       break;
     }
   }

@@ -43,6 +43,7 @@ export class Agents {
   /** Returns the agent that runs this session. */
   async of({ parent, client, profile }: SessionState): Promise<CompiledAgent> {
     if (client !== undefined) return this.#once("client", async () => builtInAgent(mcpClientChart));
+    if (profile.loop) return this.#loop();
     if (!parent || parent.named) return this.named(profile.agent);
     const path = parent.agent;
     if (!path) return this.#loop();

@@ -5,8 +5,8 @@ export const teamMutants: Mutant[] = [
   {
     name: "a key that a new harness does not know",
     file: "actors/harness/request-handler.ts",
-    from: "requestIdOf(callId, key)",
-    to: "requestIdOf(callId, key && this.#writer.epoch + key)",
+    from: "requestIdOf(callId, key, args.op)",
+    to: "requestIdOf(callId, key && this.#writer.epoch + key, args.op)",
   },
   {
     name: "a call that a new harness sends with its first arguments",

@@ -5,17 +5,27 @@ import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
 import { checkOwner, checkTopic, systemCalls } from "../../protocol/names.ts";
+import type { Decision } from "../../store/session/calls/verdicts.ts";
 import type { Spending } from "../../store/system/spending.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { Client } from "../client/client.ts";
-import { openSession } from "../client/create-session.ts";
+import { ensureSession, openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import { listSessions } from "../client/session-list.ts";
-import type { CallOptions, DecisionOptions, Logos, PluginStatus, Session } from "./types.ts";
+import type {
+  CallOptions,
+  DecisionOptions,
+  Logos,
+  PluginStatus,
+  Session,
+  UndoOptions,
+} from "./types.ts";
 
 const callKeys = ["session", "owner", "signal", "timeoutMs", "onProgress", "approved"];
-const turnKeys = ["signal", "onText"];
-const sessionKeys = ["id", "agent", "owner", "metadata", "tools", "system", "model"];
+const turnKeys = ["signal", "detach", "onText"];
+const sessionKeys = ["id", "agent", "owner", "metadata", "tools", "system", "model", "loop"];
+const promptKeys = ["key", "steer", "traceparent"];
+const undoKeys = ["dryRun", "plan", "key"];
 const listKeys = [
   "search",
   "state",
@@ -27,7 +37,9 @@ const listKeys = [
   "limit",
   "cursor",
 ];
-const flags = ["approved", "force", "dryRun", "steer"];
+const flags = ["approved", "force", "dryRun", "steer", "follow", "loop"];
+const signals = ["signal", "detach"];
+const processesTimeoutMs = 5000;
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
 export function checkMethodOptions<Options>(
@@ -38,10 +50,10 @@ export function checkMethodOptions<Options>(
   const isValid = ([key, value]: [string, unknown]): boolean =>
     known.includes(key) &&
     (!flags.includes(key) || typeof (value ?? false) === "boolean") &&
-    (key !== "signal" || value === undefined || value instanceof AbortSignal);
+    (!signals.includes(key) || value === undefined || value instanceof AbortSignal);
   if (isObject(options) && Object.entries(options).every(isValid)) return options;
   const typed = (key: string): string =>
-    key === "signal" ? "signal: AbortSignal" : flags.includes(key) ? `${key}: boolean` : key;
+    signals.includes(key) ? `${key}: AbortSignal` : flags.includes(key) ? `${key}: boolean` : key;
   const shape = known.map(typed).join(", ");
   throw new LogosError("bad_usage", `The options of ${method}() are { ${shape} }.`);
 }
@@ -94,8 +106,27 @@ export function createHandle(client: Client): Logos {
     session: (id) => sessionHandle(new ClientSession(client, id)) as never,
     createSession: async (options = {}) =>
       sessionHandle(
-        await openSession(client, checkMethodOptions(options, "createSession", sessionKeys)),
+        await ensureSession(client, checkMethodOptions(options, "createSession", sessionKeys)),
       ) as never,
+    openSession: async (id, options = {}) =>
+      sessionHandle(
+        await openSession(
+          client,
+          id,
+          checkMethodOptions(options, "openSession", ["owner", "parent"]),
+        ),
+      ) as never,
+    agents: () => structuredClone(client.joined.agents ?? []),
+    processes: async () =>
+      (await client.processes(processesTimeoutMs)).map(
+        ({ id, kind, state, restarts, failure }) => ({
+          id,
+          kind,
+          state,
+          restarts,
+          ...(failure && { failure }),
+        }),
+      ),
     sessions: async (options = {}) =>
       listSessions(client.transcript, checkMethodOptions(options, "sessions", listKeys)),
     async erase(options) {
@@ -129,18 +160,22 @@ function sessionHandle(session: ClientSession): Session {
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
-      session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, "key", "steer"])),
+      session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, ...promptKeys])),
     submit: async (text, options = {}) =>
-      session.submit(text, checkMethodOptions(options, "submit", ["key", "steer"])),
+      session.submit(text, checkMethodOptions(options, "submit", promptKeys)),
     send: async (event, options = {}) =>
       session.send(event, checkMethodOptions(options, "send", [...turnKeys, "key"])),
     info: () => session.info(),
     snapshot: () => session.snapshot(),
     events: (options = {}) =>
-      session.events(checkMethodOptions(options, "events", ["after", "signal"])),
+      session.events(checkMethodOptions(options, "events", ["after", "follow", "signal"])),
+    files: (seq) => session.files(seq),
+    wait: async (options = {}) =>
+      session.wait(checkMethodOptions(options, "wait", ["key", "detach"])),
     resume: async (options = {}) => session.resume(checkMethodOptions(options, "resume", turnKeys)),
     // Any other argument is ignored, since `cancel` may be given as a listener, as for a signal.
-    cancel: (options?: { force?: boolean }) => session.cancel(options?.force === true),
+    cancel: (options?: { force?: boolean; key?: string }) =>
+      session.cancel(options?.force === true, options instanceof Event ? undefined : options?.key),
     pending: () => session.pending(),
     approve: async (options = {}) =>
       session.decide({
@@ -152,15 +187,20 @@ function sessionHandle(session: ClientSession): Session {
         ...checkMethodOptions(options, "deny", [...decisionKeys, "reason"]),
         approved: false,
       }),
-    async undo(options = {}) {
-      const { plan, ...rest } = checkMethodOptions(options, "undo", ["to", "dryRun", "plan"]);
-      if (plan === undefined) return session.undo(rest);
-      if (!Array.isArray(plan?.undone) || !plan.undone.every(isObject))
-        throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
-      return session.undo({ ...rest, plan: planDigestOf(plan) });
+    async decide(decision) {
+      const keys = ["approved", "seq", "session", "by", "args", "reason"];
+      if (typeof checkMethodOptions(decision, "decide", keys).approved !== "boolean")
+        throw new LogosError("bad_usage", 'decide() needs "approved", as true or false.');
+      await session.recordDecision(decision as Decision);
     },
+    undo: async (options = {}) =>
+      session.undo(withPlanDigest(checkMethodOptions(options, "undo", ["to", ...undoKeys]))),
     rewind: async (options = {}) =>
-      session.rewind(checkMethodOptions(options, "rewind", ["turns", "force", "dryRun"])),
+      session.rewind(
+        withPlanDigest(
+          checkMethodOptions(options, "rewind", ["turns", "before", "force", ...undoKeys]),
+        ),
+      ),
     fork: async (options = {}) =>
       sessionHandle(await session.fork(checkMethodOptions(options, "fork", ["at", "as"]))),
     async remove(options = {}) {
@@ -169,4 +209,14 @@ function sessionHandle(session: ClientSession): Session {
     erase: async (options = {}) =>
       session.erase(checkMethodOptions(options, "erase", ["force"]).force === true),
   };
+}
+
+function withPlanDigest<Options extends UndoOptions>({
+  plan,
+  ...rest
+}: Options): Omit<Options, "plan"> & { plan?: string } {
+  if (plan === undefined) return rest;
+  if (!Array.isArray(plan?.undone) || !plan.undone.every(isObject))
+    throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
+  return { ...rest, plan: planDigestOf(plan) };
 }

@@ -34,6 +34,11 @@ export interface TurnOptions {
   /** Aborting this cancels the turn. */
   signal?: AbortSignal;
   /**
+   * Aborting this lets go of a turn that waits for a timer, an event or a sub-agent, and rejects with
+   * the signal's reason. The turn goes on. One that is at work is first awaited until it ends or waits.
+   */
+  detach?: AbortSignal;
+  /**
    * Receives each piece of the model's text once it is recorded, and the present reply so far. A
    * later reply, or one that starts again with other words, begins on a new line.
    */
@@ -51,6 +56,8 @@ export interface KeyOption {
 export interface PromptOptions extends KeyOption {
   /** If a turn is running, the prompt joins it at its next round, and is not queued. The default is false. */
   steer?: boolean;
+  /** A W3C `traceparent` header, whose span becomes the parent of the turn's. The default is none. */
+  traceparent?: string;
 }
 
 /**
@@ -63,17 +70,55 @@ export type PromptPart =
 
 export type PromptInput = string | PromptPart[];
 
-export interface RewindOptions {
+export interface UndoOptions extends KeyOption {
+  /** Only reports what would be undone, and what could not be. The default is false. */
+  dryRun?: boolean;
+  /** The report of a dry run. If any other calls would be undone, this rejects with `conflict`. */
+  plan?: UndoReport;
+}
+
+export interface RewindOptions extends UndoOptions {
   /** How many of the last prompts to take back, with all that followed them, up to 100. The default is 1. */
   turns?: number;
   /** Rewinds even if an effect cannot be taken back. The model is told of those. The default is false. */
   force?: boolean;
-  /** Only reports what would be undone, and what could not be. The default is false. */
-  dryRun?: boolean;
+  /** In place of `turns`, the `seq` of the `prompt` event of the first turn to take back. */
+  before?: number;
 }
 
-/** A prompt that has been recorded. The events of the turn that it begins have `key` as their `turn`. */
-export type Submitted = { key: string };
+/**
+ * A prompt that has been recorded. The events of the turn that it begins have `key` as their `turn`, and
+ * come at position `seq` or later.
+ */
+export type Submitted = { key: string; seq: number };
+
+export interface EventOptions {
+  /** Only the events after this position. The default is 0. */
+  after?: number;
+  /** Whether to wait for new events, once the recorded ones have been given. The default is true. */
+  follow?: boolean;
+  /** Aborting this ends the loop. */
+  signal?: AbortSignal;
+}
+
+/** A file that came with a prompt. `id` is a hash of its content. */
+export type SessionFile = { id: string; name: string; mediaType: string; data: Uint8Array };
+
+/** A session must match every filter that is given. */
+export interface OpenOptions {
+  owner?: string;
+  /** With null, a sub-agent does not match. */
+  parent?: null;
+}
+
+/** One of a system's processes, as `logos ps` lists it. `failure` says why it was given up on. */
+export type ProcessInfo = {
+  id: string;
+  kind: string;
+  state: string;
+  restarts: number;
+  failure?: string;
+};
 
 /** What a session is created with. None of it can be changed afterwards. */
 export interface SessionOptions {
@@ -91,6 +136,8 @@ export interface SessionOptions {
   system?: string;
   /** One of the config's `models`, in place of each agent's own. */
   model?: string;
+  /** Runs the built-in loop, with no handoffs or sub-agents, in place of any chart. The default is false. */
+  loop?: boolean;
 }
 
 /** A call that awaits approval. `seq` is its position in its session's log. */
@@ -206,11 +253,12 @@ export interface Session<A extends Agent = Agent> {
   snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>, ValueOf<A>>>;
   /** Describes the session as `sessions()` would, and gives its metadata too. */
   info(): Promise<SessionInfo>;
-  /** Yields the events after position `after`, by default 0, and then new ones until `signal` aborts. */
-  events(options?: {
-    after?: number;
-    signal?: AbortSignal;
-  }): AsyncIterableIterator<SessionEventOf<A>>;
+  /** Yields the past events, and then new ones until `signal` aborts. */
+  events(options?: EventOptions): AsyncIterableIterator<SessionEventOf<A>>;
+  /** Reads the files of the `prompt`, `queued` or `steer` event at position `seq`. */
+  files(seq: number): Promise<SessionFile[]>;
+  /** Resolves as `prompt` does, for the turn that has `key`, by default the last. It lifts no hold. */
+  wait(options?: KeyOption & Pick<TurnOptions, "detach">): Promise<TurnResult>;
   /** Finishes an interrupted turn. If there is none, returns the last turn's outcome again. */
   resume(options?: TurnOptions): Promise<TurnResult>;
   /**
@@ -218,19 +266,23 @@ export interface Session<A extends Agent = Agent> {
    * cleanup by the chart has ended. */
   cancel(): Promise<boolean>;
   /** With `force`, the chart and its sub-agents get no cleanup, and any that has begun is stopped. */
-  cancel(options: { force?: boolean }): Promise<boolean>;
+  cancel(options: { force?: boolean } & KeyOption): Promise<boolean>;
   /** The calls that await approval. */
   pending(): Promise<PendingCall[]>;
   /** Lets a pending call run, with `args` in place of its own if they are given, and goes on with the turn. */
   approve(options?: DecisionOptions & { args?: object }): Promise<TurnResult>;
   /** Tells the model that a pending call was refused, and goes on with the turn. */
   deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
-  /**
-   * Undoes the calls after position `to` of the log. The default is 0, which undoes all of them.
-   * With `dryRun`, by default false, it only reports what it would do. Given the report of a dry run
-   * as `plan`, it rejects with `conflict` if it would undo any other calls.
-   */
-  undo(options?: { to?: number; dryRun?: boolean; plan?: UndoReport }): Promise<UndoReport>;
+  /** Works as `approve` or `deny` does, but resolves once the decision is recorded. */
+  decide(
+    decision: Omit<DecisionOptions, keyof TurnOptions> & {
+      approved: boolean;
+      args?: object;
+      reason?: string;
+    },
+  ): Promise<void>;
+  /** Undoes the calls after position `to` of the log. The default is 0, which undoes all of them. */
+  undo(options?: UndoOptions & { to?: number }): Promise<UndoReport>;
   /**
    * Undoes the last turns, and has the model and the chart forget them. If an effect cannot be taken
    * back, this does nothing, and rejects with `conflict` and the list.
@@ -258,6 +310,15 @@ export interface Logos {
    * created in the same way, that one is returned. Otherwise this rejects with `conflict`.
    */
   createSession<A extends Agent = Agent>(options?: SessionOptions): Promise<Session<A>>;
+  /**
+   * Returns a session that exists and matches, and otherwise rejects with `unknown_session`. Once it has
+   * been removed, a prompt is refused, and does not begin a new session as it would with `session`.
+   */
+  openSession<A extends Agent = Agent>(id: string, options?: OpenOptions): Promise<Session<A>>;
+  /** Lists the config's `agents`. The first is the default. */
+  agents(): { name: string; description?: string }[];
+  /** Lists the processes. Rejects with `timeout` if no supervisor answers within five seconds. */
+  processes(): Promise<ProcessInfo[]>;
   /** Lists a page of the sessions, the most recently changed first. */
   sessions(options?: SessionListOptions): Promise<SessionPage>;
   /**

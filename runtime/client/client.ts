@@ -188,8 +188,8 @@ export class Client {
     throw new LogosError("bad_usage", `Session "${session}" does not belong to that owner.`);
   }
 
-  async processes(): Promise<ProcessRow[]> {
-    return (await this.ask(systemCalls.ps, {})) as ProcessRow[];
+  async processes(timeoutMs?: number): Promise<ProcessRow[]> {
+    return (await this.ask(systemCalls.ps, {}, timeoutMs)) as ProcessRow[];
   }
 
   /** Calls the supervisor. In a cluster that is the leader, unless the call is about this machine. */
@@ -220,7 +220,9 @@ export class Client {
   ): Promise<Json> {
     return this.systemCalls.next(async (id) => {
       const origin = await this.readOrigin(session);
-      const args = { ...given, origin: given.origin ?? origin };
+      // A request with a key may have been sent long ago, by any client.
+      const hasKey = "key" in given && given.key !== undefined;
+      const args = { ...given, origin: hasKey ? unknownOrigin : (given.origin ?? origin) };
       let sent = false;
       const onReach = (): void => {
         sent = true;
@@ -228,7 +230,7 @@ export class Client {
       const outcome = await this.sessionCaller.call(session, id, args, { signal, onReach });
       if (!("error" in outcome)) return outcome.result;
       const error = toError(outcome.error);
-      throw sent
+      throw sent && !hasKey
         ? await withWhatWasRecorded(this, { session, id, op: args.op, origin }, error)
         : error;
     });

@@ -1,15 +1,15 @@
-// Implements `createSession`. The client writes a session's first entries itself, as it does for a fork,
+// Implements `createSession` and `openSession`. The client writes a session's first entries itself, as it does for a fork,
 // so a session that is created and never prompted costs no harness.
 import { isDeepStrictEqual } from "node:util";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
 import { checkOwner, checkSessionId, toolPatternPattern } from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { type Profile, profileIn } from "../../store/session/profile.ts";
-import { createSession } from "../../store/session/tree.ts";
+import { type Profile, profileIn, readOpening } from "../../store/session/profile.ts";
+import { assertSessionExists, createSession, unknownSession } from "../../store/session/tree.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { ClientSettings } from "../../supervision/specs.ts";
-import type { SessionOptions } from "../api/types.ts";
+import type { OpenOptions, SessionOptions } from "../api/types.ts";
 import type { Client } from "./client.ts";
 import { ClientSession, newSessionId } from "./session.ts";
 
@@ -20,14 +20,14 @@ const maxToolPatterns = 1024;
  * A session that exists is returned if it was created in the same way, so a retry is safe. With
  * `checksOnlyGiven`, an option that is left out need not match.
  */
-export async function openSession(
+export async function ensureSession(
   client: Client,
   { id = newSessionId(), ...options }: SessionOptions,
   { checksOnlyGiven = false } = {},
 ): Promise<ClientSession> {
   const { transcript, joined } = client;
   const given = checkedProfile(options, joined);
-  const wanted = profileIn({ ...given, agent: given.agent ?? joined.agents?.[0] });
+  const wanted = profileIn({ ...given, agent: given.agent ?? joined.agents?.[0]?.name });
   const entries = [{ type: "profile" as const, ...wanted }];
   await createSession(transcript, checkSessionId(id), entries).catch(async (error) => {
     // Another process may have created the session in the same moment.
@@ -38,15 +38,32 @@ export async function openSession(
   const differing = (keys as (keyof Profile)[]).find(
     (key) => !isDeepStrictEqual(profile[key], wanted[key]),
   );
-  if (differing === undefined) return new ClientSession(client, id, stream);
+  if (differing === undefined)
+    return new ClientSession(client, id, { stream, owner: profile.owner ?? null });
   throw new LogosError(
     "conflict",
     `There is already a session "${id}", with another "${differing}".`,
   );
 }
 
+/** Another owner's session is refused in the same words as one that does not exist. */
+export async function openSession(
+  client: Client,
+  id: string,
+  filter: OpenOptions,
+): Promise<ClientSession> {
+  const { transcript } = client;
+  // An `owner` of undefined is most likely a user who was not found, and must not match every session.
+  const owner = "owner" in filter ? checkOwner(filter.owner as string) : undefined;
+  await assertSessionExists(transcript, id);
+  const { profile, isSubAgent } = await readOpening(transcript, id);
+  const isOtherOwner = owner !== undefined && owner !== profile.owner;
+  if (isOtherOwner || (isSubAgent && filter.parent === null)) throw unknownSession(id);
+  return new ClientSession(client, id, { owner: profile.owner ?? null });
+}
+
 function checkedProfile(options: Profile, { agents = [], models = [] }: ClientSettings): Profile {
-  const { agent, owner, metadata, tools, system, model } = options;
+  const { agent, owner, metadata, tools, system, model, loop } = options;
   const assertAmong = (name: string | undefined, known: string[], key: string): void => {
     if (name === undefined || known.includes(name)) return;
     const shown = JSON.stringify(String(name).slice(0, 80));
@@ -54,7 +71,11 @@ function checkedProfile(options: Profile, { agents = [], models = [] }: ClientSe
       `There is no ${key} ${shown}. The config's "${key}s" has ${known.join(", ") || "none"}.`,
     );
   };
-  assertAmong(agent, agents, "agent");
+  assertAmong(
+    agent,
+    agents.map(({ name }) => name),
+    "agent",
+  );
   assertAmong(model, models, "model");
   if (owner !== undefined) checkOwner(owner);
   if (system !== undefined && typeof system !== "string") refuse('"system" must be a text.');
@@ -67,7 +88,15 @@ function checkedProfile(options: Profile, { agents = [], models = [] }: ClientSe
     refuse(
       `"tools" must be a list of up to ${maxToolPatterns} names of tools, which may hold a *.`,
     );
-  const checked = { agent, owner, tools, system, model, metadata: checkedMetadata(metadata) };
+  const checked = {
+    agent,
+    owner,
+    tools,
+    system,
+    model,
+    loop: loop || undefined,
+    metadata: checkedMetadata(metadata),
+  };
   return profileIn(toJson(checked, "The session's options") as Profile);
 }
 

@@ -1,10 +1,18 @@
 // A request can fail after its session has recorded it, as when the harness dies and the next one
 // cannot start. The caller must not take that for "nothing happened", so the error says what did.
+
 import type { SessionArgs } from "../../actors/harness/requests.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { type ErrorCode, hasCode, LogosError } from "../../protocol/errors.ts";
+import { checkRequestKey } from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { type RequestOrigin, recallRequest } from "../../store/session/requests/recall.ts";
+import { requestIdOf } from "../../store/session/requests/keys.ts";
+import {
+  type RequestOrigin,
+  recallRequest,
+  unknownOrigin,
+} from "../../store/session/requests/recall.ts";
+import type { RecordedRequest } from "../../store/session/requests/recent.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 
@@ -52,12 +60,24 @@ export async function withWhatWasRecorded(
   return new LogosError(error.code, `${error.message} ${recorded}, ${advice}`, { cause: error });
 }
 
+/** Loads a session so that its state knows of this request, if it was ever recorded. */
 async function loadRecalling(
   transcript: Transcript,
-  { session, id, origin }: SentRequest,
+  { session, id, origin }: Omit<SentRequest, "op">,
 ): Promise<SessionState> {
   const state = await loadSession(transcript, session);
   state.requests.keep(id);
   await recallRequest(transcript, state, id, { origin });
   return state;
+}
+
+/** Returns what a session has recorded of the cancel or the undo that has this key, if anything. */
+export async function recordedUnder(
+  transcript: Transcript,
+  session: string,
+  op: "cancel" | "undo",
+  key: string,
+): Promise<RecordedRequest | undefined> {
+  const id = requestIdOf("", checkRequestKey(key), op);
+  return (await loadRecalling(transcript, { session, id, origin: unknownOrigin })).requests.get(id);
 }

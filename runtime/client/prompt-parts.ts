@@ -1,5 +1,6 @@
 // Turns a prompt's parts into its text and its files. Every file is read and checked here, in the client,
 // so one that is too large, or of a type that Logos does not take, is refused before anything is recorded.
+
 import { open } from "node:fs/promises";
 import { basename } from "node:path";
 import { byteOrderMark, decodeText } from "../../actors/builtin/text-format.ts";
@@ -14,7 +15,9 @@ import {
 } from "../../store/session/conversation/files.ts";
 import { imageTypeOf, maxImageChars } from "../../store/session/conversation/tool-result-view.ts";
 import type { Prompt } from "../../store/session/entries.ts";
-import type { PromptPart } from "../api/types.ts";
+import { assertSessionExists } from "../../store/session/tree.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import type { PromptPart, SessionFile } from "../api/types.ts";
 
 const mebibyte = 1024 * 1024;
 const maxFiles = 20;
@@ -47,6 +50,24 @@ export async function promptOfParts(parts: PromptPart[]): Promise<Prompt> {
   return files.length > 0
     ? { text: toJson(text, "The prompt") as string, files }
     : textPrompt(text);
+}
+
+/** Implements `session.files()`. */
+export async function readPromptFiles(
+  transcript: Transcript,
+  session: string,
+  seq: number,
+): Promise<SessionFile[]> {
+  await assertSessionExists(transcript, session);
+  if (!Number.isSafeInteger(seq) || seq < 1) refuse('files() takes the "seq" of an event.');
+  const { files = [] } = ((await transcript.entry(sessionStream(session), seq)) ??
+    {}) as Partial<Prompt>;
+  return files.map(({ id, name, mediaType, data }) => ({
+    id,
+    name,
+    mediaType,
+    data: Buffer.from(data, "base64"),
+  }));
 }
 
 async function fileOf(

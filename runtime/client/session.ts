@@ -2,49 +2,52 @@
 // supervisor. Those that only read, and `fork`, use the transcript directly.
 
 import { checkEvent } from "../../actors/chart/effects.ts";
-import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/requests.ts";
+import type { RequestTarget, SessionArgs, TurnResult } from "../../actors/harness/requests.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.ts";
-import { type Json, toJson } from "../../protocol/json.ts";
-import { checkRequestKey, checkSessionId, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { hasCode, prefixed, toError } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import {
+  checkRequestKey,
+  checkSessionId,
+  parseTraceparent,
+  systemCalls,
+  systemNodes,
+} from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision } from "../../store/session/calls/verdicts.ts";
 import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { requestIdOf } from "../../store/session/requests/keys.ts";
 import { turnCancelled } from "../../store/session/requests/turn.ts";
 import type { SessionState } from "../../store/session/state.ts";
-import { maxRewoundTurns } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type {
   DecisionOptions,
+  EventOptions,
   KeyOption,
   PendingCall,
   PromptInput,
   PromptOptions,
-  RewindOptions,
+  SessionFile,
   SessionInfo,
   SessionSnapshot,
   Submitted,
   TurnOptions,
 } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
-import {
-  checkDecision,
-  type PendingEntry,
-  pendingIn,
-  selectPending,
-  userName,
-} from "./approvals.ts";
+import { pendingIn, sendDecision } from "./approvals.ts";
 import type { Client } from "./client.ts";
-import { promptOfParts, textPrompt } from "./prompt-parts.ts";
+import { recordedUnder } from "./interrupted-request.ts";
+import { promptOfParts, readPromptFiles, textPrompt } from "./prompt-parts.ts";
 import { eventsOf } from "./session-events.ts";
 import { infoOfSession } from "./session-list.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
+import { type RewindArgs, rewindRequestOf, type UndoArgs, undoRequestOf } from "./undo-requests.ts";
 
 /** The options of a turn, with the callbacks by which commands show more than its text. */
 export type WatchedTurn = TurnOptions & {
@@ -63,11 +66,11 @@ export class ClientSession {
   readonly id: string;
   readonly #client: Client;
   readonly #transcript: Transcript;
-  readonly #stream: string | undefined;
+  readonly #target: RequestTarget;
 
-  /** With `stream`, the session's unique id, a request cannot begin a new session after a removal. */
-  constructor(client: Client, id = newSessionId(), stream?: string) {
-    this.#stream = stream;
+  /** With a `target`, requests are only for that session, and cannot begin a new one after a removal. */
+  constructor(client: Client, id = newSessionId(), target: RequestTarget = {}) {
+    this.#target = target;
     this.id = checkSessionId(id);
     this.#client = client;
     this.#transcript = client.transcript;
@@ -84,12 +87,17 @@ export class ClientSession {
 
   async submit(
     given: PromptInput,
-    { key = uniqueId(), steer }: PromptOptions = {},
+    { key = uniqueId(), ...options }: PromptOptions = {},
   ): Promise<Submitted> {
-    await this.#withPrompt(given, { key, steer }, (args) =>
+    const seq: unknown = await this.#withPrompt(given, { ...options, key }, (args) =>
       this.#turn({ ...args, submit: true }, {}, {}),
     );
-    return { key };
+    return { key, seq: seq as number };
+  }
+
+  async wait({ key, detach }: KeyOption & TurnOptions): Promise<TurnResult> {
+    const named = key !== undefined && { request: requestIdOf("", checkRequestKey(key)) };
+    return this.#turn({ op: "follow", ...named }, { onwards: true }, { detach });
   }
 
   /** A text is sent with nothing awaited first, so that prompts and cancels keep the order of their calls. */
@@ -98,7 +106,12 @@ export class ClientSession {
     options: PromptOptions,
     send: (args: SessionArgs & { op: "prompt" }) => Promise<TurnResult>,
   ): Promise<TurnResult> {
-    const flags = { ...keyIn(options), ...(options.steer && { steer: true as const }) };
+    const { steer, traceparent } = options;
+    const flags = {
+      ...keyIn(options),
+      ...(steer && { steer }),
+      ...(parseTraceparent(traceparent) && { traceparent }),
+    };
     const prompt = Array.isArray(given) ? await promptOfParts(given) : textPrompt(given);
     return send({ op: "prompt", ...prompt, ...flags });
   }
@@ -144,7 +157,11 @@ export class ClientSession {
     return snapshotOf(await this.#read());
   }
 
-  events(options: { after?: number; signal?: AbortSignal }): AsyncGenerator<SessionEvent, void> {
+  files(seq: number): Promise<SessionFile[]> {
+    return readPromptFiles(this.#transcript, this.id, seq);
+  }
+
+  events(options: EventOptions): AsyncGenerator<SessionEvent, void> {
     const { bus } = this.#client;
     return eventsOf({ bus, transcript: this.#transcript, session: this.id }, options);
   }
@@ -173,8 +190,11 @@ export class ClientSession {
   }
 
   /** Cancels the open turn. If there is none, cancels any prompt that is on its way to the session. */
-  async cancel(force?: boolean): Promise<boolean> {
+  async cancel(force?: boolean, key?: string): Promise<boolean> {
     const client = this.#client;
+    // The retry of a cancel must not withdraw a prompt that has come since.
+    if (key !== undefined && (await recordedUnder(this.#transcript, this.id, "cancel", key)))
+      return (await this.#ask({ op: "cancel", key })) === true;
     const own = [...(client.openRequests.get(this.id) ?? [])];
     const hasHarness = client.sessionCaller.hasLocation(this.id);
     const withdrawn = !hasHarness && (await this.#withdrawWaiting());
@@ -183,8 +203,8 @@ export class ClientSession {
       const onTheirWay = own.map(({ id }) => id);
       const origins = await Promise.all(own.map(({ origin }) => origin));
       const origin = origins.find(({ seq }) => seq === 0) ?? origins[0];
-      const args = { op: "cancel", onTheirWay, force, origin } as const;
-      return (await client.askSession(this.id, args)) === true || withdrawn;
+      const args = { op: "cancel", onTheirWay, force, origin, key } as const;
+      return (await this.#ask(args)) === true || withdrawn;
     } catch (error) {
       // The session does not exist, but these prompts would create it, so they are withdrawn.
       if (!hasCode(error, "unknown_session") || (own.length === 0 && !withdrawn)) throw error;
@@ -197,94 +217,33 @@ export class ClientSession {
     return pendingIn(await new SessionTree(this.#transcript, this.id).read());
   }
 
-  async decide({
-    seq,
-    session,
-    approved,
-    reason,
-    by = userName(),
-    args: edited,
-    ...options
-  }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
-    const sessions = await new SessionTree(this.#transcript, this.id).read();
-    const [root] = sessions;
-    // The calls are named here, so that a request which is sent again cannot decide a later one.
-    const chosen = selectPending(sessions, seq, session);
-    checkDecision({ by, args: edited }, [...chosen.values()].flat().length);
-    if (options.signal?.aborted) throw toError(turnCancelled);
-    const decisionOn = (calls: PendingEntry[], follow?: false): SessionArgs => {
-      for (const call of calls) options.onEntry?.(call);
-      const args = {
-        op: "decide",
-        calls: calls.map(({ call }) => call),
-        approved,
-        reason,
-        by,
-        args: edited,
-        follow,
-      };
-      return toJson(args, "The decision") as SessionArgs;
-    };
-    const record = (session: string, calls: PendingEntry[]): Promise<unknown> =>
-      this.#client.askSession(session, decisionOn(calls, false), options.signal).catch((error) => {
-        // If the signal has aborted, `#run` below cancels the whole turn.
-        if (!options.signal?.aborted) throw error;
-      });
-    const inSubAgents = [...chosen].filter(([id]) => id !== this.id);
-    // An empty decision throws if this session is held, in which case no sub-agent's call may run.
-    if (inSubAgents.length > 0) await record(this.id, []);
-    const decided: string[] = [];
-    try {
-      for (const [id, calls] of inSubAgents) {
-        await record(id, calls);
-        decided.push(`"${id}"`);
-      }
-      const own = chosen.get(this.id);
-      const range = { after: root.position, onwards: true };
-      return await this.#run(own ? decisionOn(own) : { op: "follow" }, range, options);
-    } catch (error) {
-      if (
-        hasCode(error, "model_failed", "context_full", "round_limit", "token_limit", "agent_failed")
-      )
-        throw prefixed(
-          "The decision was recorded, and an approved call may have run. Then the turn failed.",
-          error,
-        );
-      if (decided.length === 0 || hasCode(error, "approval_required", "cancelled")) throw error;
-      throw prefixed(`The decision was recorded for ${decided.join(", ")}.`, error);
-    }
+  async decide(options: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
+    return sendDecision(this.#client, this.id, options, (args, after) =>
+      this.#run(args ?? { op: "follow" }, { after, onwards: true }, options),
+    );
   }
 
-  /** `plan` is the digest of the dry run that the undo must match. */
-  async undo({ to = 0, dryRun = false, plan }: Partial<UndoRequest>): Promise<UndoReport> {
-    await assertSessionExists(this.#transcript, this.id);
-    if (!Number.isSafeInteger(to) || to < 0) {
-      throw new LogosError(
-        "bad_usage",
-        '"to" must be a position in the log: a whole number from 0.',
-      );
-    }
-    const args: SessionArgs = { op: "undo", to, dryRun, ...(plan !== undefined && { plan }) };
-    return (await this.#client.askSession(this.id, args)) as UndoReport;
+  async recordDecision(options: DecisionOptions & Decision): Promise<void> {
+    await sendDecision(
+      this.#client,
+      this.id,
+      options,
+      async (args) => args && this.#ask({ ...args, follow: false }),
+    );
   }
 
-  /** The turns are counted here, so that a request which is sent again cannot rewind any others. */
-  async rewind({ turns = 1, force = false, dryRun = false }: RewindOptions): Promise<UndoReport> {
-    const { promptsAt } = await this.#read();
-    const first = Number.isSafeInteger(turns) && turns > 0 ? promptsAt.at(-turns) : undefined;
-    if (first === undefined) {
-      const most =
-        promptsAt.length === maxRewoundTurns
-          ? "the most that a rewind takes"
-          : "the number that the session has";
-      const message = `"turns" must be a whole number from 1 to ${promptsAt.length}, which is ${most}.`;
-      throw new LogosError(
-        "bad_usage",
-        promptsAt.length > 0 ? message : "The session has no turn to rewind.",
-      );
-    }
-    const args: SessionArgs = { op: "undo", to: first - 1, dryRun, rewind: { force } };
-    return (await this.#client.askSession(this.id, args)) as UndoReport;
+  async undo(options: UndoArgs): Promise<UndoReport> {
+    return (await this.#ask(await undoRequestOf(this.#transcript, this.id, options))) as UndoReport;
+  }
+
+  async rewind(options: RewindArgs): Promise<UndoReport> {
+    return (await this.#ask(
+      await rewindRequestOf(this.#transcript, this.id, options),
+    )) as UndoReport;
+  }
+
+  #ask(args: SessionArgs & RequestTarget): Promise<Json> {
+    return this.#client.askSession(this.id, { ...args, owner: this.#target.owner });
   }
 
   /**
@@ -334,7 +293,7 @@ export class ClientSession {
     if (needsModel && !catalog.route(systemCalls.model)) throw catalog.missingModelError();
 
     return client.systemCalls.next(async (id) => {
-      const request = new TurnRequest(client, this.id, id, { ...args, stream: this.#stream });
+      const request = new TurnRequest(client, this.id, id, { ...args, ...this.#target });
       const after = range.after ?? request.start.then(({ seq }) => seq);
       const followed = range.onwards ? { ...range, after } : { request: request.id, after };
       const follower = this.#followerOf(followed, watch);
@@ -346,7 +305,11 @@ export class ClientSession {
       if (!range.onwards) client.openRequests.set(this.id, open.add(request));
       let result: TurnResult | undefined;
       try {
-        result = (await request.run({ signal: watch.signal, onWait })) as TurnResult;
+        result = (await request.run({
+          signal: watch.signal,
+          detach: watch.detach,
+          onWait,
+        })) as TurnResult;
         return result;
       } finally {
         if (open.delete(request) && open.size === 0) client.openRequests.delete(this.id);
@@ -370,11 +333,6 @@ export class ClientSession {
 
 function keyIn({ key }: KeyOption): KeyOption {
   return key === undefined ? {} : { key: checkRequestKey(key) };
-}
-
-function prefixed(sentence: string, cause: unknown): LogosError {
-  const { code, message } = toFailure(cause);
-  return new LogosError(code, `${sentence} ${message}`, { cause });
 }
 
 /** Like `assertSessionExists`, but accepts a session whose transcript is damaged. */

@@ -36,18 +36,26 @@ export class TurnRequest {
     this.#callId = callId;
     this.start = client.readOrigin(session);
     // A request with a key may have been sent long ago, by any client.
-    this.origin = key === undefined ? this.start : this.start.then(() => unknownOrigin);
+    this.origin =
+      key === undefined && !("request" in args) ? this.start : this.start.then(() => unknownOrigin);
     this.#client = client;
     this.#session = session;
     this.#args = args;
   }
 
-  /** Resolves to the turn's result. `signal` cancels the turn, or takes a prompt out of its queue. */
-  run({ signal, onWait }: Pick<WaitOptions, "signal" | "onWait">): Promise<Json> {
+  /**
+   * Resolves to the turn's result. `signal` cancels the turn, or takes a prompt out of its queue.
+   * `detach` only ends this wait, and never before the session has the request.
+   */
+  run({
+    signal,
+    detach,
+    onWait,
+  }: Pick<WaitOptions, "signal" | "onWait"> & { detach?: AbortSignal }): Promise<Json> {
     const abort = (): void => this.#abort.abort(toError(turnCancelled));
     if (signal?.aborted) abort();
     signal?.addEventListener("abort", abort);
-    this.#running = this.#sendUntilEnded(onWait)
+    this.#running = this.#sendUntilEnded(onWait, detach)
       .catch((error) => this.#fail(error))
       .finally(() => signal?.removeEventListener("abort", abort));
     return this.#running;
@@ -60,7 +68,7 @@ export class TurnRequest {
   }
 
   /** Sends the request, and sends it again under the same id each time that the turn comes out of a wait. */
-  async #sendUntilEnded(onWait: WaitOptions["onWait"]): Promise<Json> {
+  async #sendUntilEnded(onWait: WaitOptions["onWait"], detach?: AbortSignal): Promise<Json> {
     const { bus, sessionCaller, transcript } = this.#client;
     const { signal } = this.#abort;
     const tree = new SessionTree(transcript, this.#session);
@@ -73,8 +81,9 @@ export class TurnRequest {
       const result = unwrap(await sessionCaller.call(this.#session, this.#callId, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position, stream } = result as Waiting;
-      const wait = { bus, tree, position, stream, signal, untilAtRest: args.op === "send", onWait };
-      if ((await waitForProgress(wait)) === "at rest") return null;
+      const wait = { bus, tree, position, stream, untilAtRest: args.op === "send", onWait };
+      const either = detach ? AbortSignal.any([signal, detach]) : signal;
+      if ((await waitForProgress({ ...wait, signal: either })) === "at rest") return null;
       args = args.op === "send" ? { ...args, stream, follow: true } : { ...args, stream };
     }
   }

@@ -112,7 +112,10 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
       folder,
       callTimeoutMs,
       ownAgent: hasCharts,
-      agents: Object.keys(settings.agents ?? {}),
+      agents: Object.entries(settings.agents ?? {}).map(([name, { description }]) => ({
+        name,
+        description,
+      })),
       models: Object.keys(settings.models),
     },
     async checkPlugin(plugin, pin) {

@@ -13,7 +13,7 @@ import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
 import type { PromptInput } from "../api/types.ts";
 import { pendingIn } from "../client/approvals.ts";
 import type { Client } from "../client/client.ts";
-import { openSession } from "../client/create-session.ts";
+import { ensureSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import type { Step } from "./step.ts";
 import { type SessionTimer, type SessionTrace, timerName } from "./trace.ts";
@@ -102,7 +102,7 @@ export class StepPlayer {
 
     const session = this.#session;
     if ("session" in step)
-      return this.#request(openSession(this.#deps.client, { ...step.session, id: session.id }));
+      return this.#request(ensureSession(this.#deps.client, { ...step.session, id: session.id }));
     if ("prompt" in step) {
       const answer = session.prompt(promptOf(step), { steer: step.steer });
       return this.#request(answer, "prompt", "prompt.queued");

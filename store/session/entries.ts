@@ -190,7 +190,7 @@ export type UndoBegin = {
   to: number;
   plan?: string;
   rewind?: RewindTerms;
-};
+} & Keyed;
 
 /** The undo is part of a rewind. Unless that is forced, it must take back every effect or none. */
 export type RewindTerms = { force: boolean };
@@ -256,6 +256,8 @@ export type Prompt = {
   steer?: true;
   /** Logos wrote the prompt, to tell the model of decisions. The calls in it were approved, and are made first. */
   decided?: ApprovedCall[];
+  /** The sender's span, as a W3C `traceparent` header. The turn's span becomes its child. */
+  traceparent?: string;
 } & Keyed;
 
 /** A request that has a key has the `digest` of what was sent, so that the key takes nothing else. */
@@ -366,8 +368,8 @@ export type SessionBody =
 
 export type SessionEntry = Entry<SessionBody>;
 
-export function promptIn({ text, fields, files, decided, digest }: Prompt): Prompt {
-  return { text, fields, files, decided, digest };
+export function promptIn({ text, fields, files, decided, traceparent, digest }: Prompt): Prompt {
+  return { text, fields, files, decided, traceparent, digest };
 }
 
 export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): string {

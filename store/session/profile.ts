@@ -14,6 +14,8 @@ export type Profile = {
   system?: string;
   /** The name of one of the config's `models`. */
   model?: string;
+  /** The session runs the built-in loop, whatever chart its agent has. */
+  loop?: boolean;
   /** For a sub-agent, the `tools` of each agent above it, all of which limit it too. */
   inheritedTools?: string[][];
 };
@@ -21,17 +23,34 @@ export type Profile = {
 export type ProfileEntry = { type: "profile" } & Profile;
 
 export function profileIn(entry: Profile): Profile {
-  const { agent, owner, metadata, tools, system, model, inheritedTools } = entry;
-  const fields = Object.entries({ agent, owner, metadata, tools, system, model, inheritedTools });
+  const { agent, owner, metadata, tools, system, model, loop, inheritedTools } = entry;
+  const fields = Object.entries({
+    agent,
+    owner,
+    metadata,
+    tools,
+    system,
+    model,
+    loop,
+    inheritedTools,
+  });
   return Object.fromEntries(fields.filter(([, value]) => value !== undefined));
 }
 
-/** Reads a session's profile alone. It follows the header, or in a sub-agent, the `parent` entry. */
 export async function readProfile(transcript: Transcript, session: string): Promise<Profile> {
+  return (await readOpening(transcript, session)).profile;
+}
+
+/** Reads only a session's first entries. A profile follows the header, or in a sub-agent, the `parent` entry. */
+export async function readOpening(
+  transcript: Transcript,
+  session: string,
+): Promise<{ profile: Profile; isSubAgent: boolean }> {
   const stream = sessionStream(session);
   const second = await transcript.entry(stream, 2);
-  const entry = second?.type === "parent" ? await transcript.entry(stream, 3) : second;
-  return entry?.type === "profile" ? profileIn(entry as Profile) : {};
+  const isSubAgent = second?.type === "parent";
+  const entry = isSubAgent ? await transcript.entry(stream, 3) : second;
+  return { profile: entry?.type === "profile" ? profileIn(entry as Profile) : {}, isSubAgent };
 }
 
 export function identityIn({ owner, agent, metadata }: CallIdentity): CallIdentity {

@@ -262,7 +262,7 @@ export class SessionState extends StreamState {
       case "undo.begin":
         this.assert("I1", !this.openTurn && !this.isUndoing, "it is inside a turn or an undo");
         this.undo = newUndo(entry);
-        this.#addRequest(entry.request, { seq: entry.seq, undo: this.undo });
+        this.#addRequest(entry.request, { seq: entry.seq, digest: entry.digest, undo: this.undo });
         break;
       case "undo.end":
         this.assert("I1", this.undo && this.isUndoing, "no undo has begun");

@@ -10,9 +10,12 @@ import type { SessionState } from "./state.ts";
 import { summaryOf } from "./summary.ts";
 
 export async function assertSessionExists(transcript: Transcript, id: string): Promise<void> {
-  if (await transcript.has(sessionStream(checkSessionId(id)))) return;
+  if (!(await transcript.has(sessionStream(checkSessionId(id))))) throw unknownSession(id);
+}
+
+export function unknownSession(id: string): LogosError {
   const message = `There is no session "${id}". List them with \`logos sessions\`.`;
-  throw new LogosError("unknown_session", message);
+  return new LogosError("unknown_session", message);
 }
 
 /** Reads a session and the sub-agents that it waits for. Each `read` takes only what is new. */

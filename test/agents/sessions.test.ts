@@ -105,7 +105,7 @@ describe("a key", () => {
     const { logos, app, world } = system;
     const session = logos.session("keyed");
     const prompt = callsPrompt(["send", { hold: true }]);
-    expect(await session.submit(prompt, { key: "k/1" })).toEqual({ key: "k/1" });
+    expect(await session.submit(prompt, { key: "k/1" })).toEqual({ key: "k/1", seq: 2 });
     const run = await world.run(1);
     await app.killHarness("keyed");
     const both = [1, 2].map(() => session.prompt(prompt, { key: "k/1" }));

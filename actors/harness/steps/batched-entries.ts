@@ -3,12 +3,16 @@ import type { SessionWriter } from "../session-writer.ts";
 
 const batchMs = 50;
 
-/** Commits in batches the entries that a call gives while it runs. The last batch goes with its result. */
+/**
+ * Commits the entries that a call gives while it runs. The first goes at once, since a user is waiting
+ * for it, and later ones in batches. The last batch goes with the call's result.
+ */
 export class BatchedEntries {
   protected readonly call: string;
   protected readonly unwritten: SessionBody[] = [];
   readonly #writer: SessionWriter;
   #timer: NodeJS.Timeout | undefined;
+  #flushedAt = -Infinity;
 
   constructor(writer: SessionWriter, call: string) {
     this.#writer = writer;
@@ -24,11 +28,13 @@ export class BatchedEntries {
 
   protected add(entry: SessionBody): void {
     this.unwritten.push(entry);
-    this.#timer ??= setTimeout(() => this.#flush(), batchMs);
+    const delayMs = Math.max(this.#flushedAt + batchMs - performance.now(), 0);
+    this.#timer ??= setTimeout(() => this.#flush(), delayMs);
   }
 
   #flush(): void {
     const entries = this.take();
+    this.#flushedAt = performance.now();
     this.#writer.post((batch) => {
       if (this.#writer.state.calls.open.has(this.call))
         for (const entry of entries) batch.add(entry);

@@ -104,8 +104,8 @@ export class ActiveAgent {
 
   /** A sub-agent that a chart's own step started runs that step's chart, and so has no handoffs. */
   get runsOwnChart(): boolean {
-    const { parent } = this.#state;
-    return !parent || parent.named !== undefined;
+    const { parent, profile } = this.#state;
+    return !profile.loop && (!parent || parent.named !== undefined);
   }
 
   get #settings(): NamedAgent {

@@ -5,11 +5,12 @@ import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { nextTimer } from "../../../store/chart/persisted-chart.ts";
-import type { RewindTerms, UndoEnd, UndoReport } from "../../../store/session/entries.ts";
+import type { UndoEnd, UndoReport } from "../../../store/session/entries.ts";
 import { isInPhase } from "../../../store/session/phase.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { blockedReason, type UndoRequest } from "../requests.ts";
 import type { SessionWriter } from "../session-writer.ts";
+import { assertSameRequest } from "../turn-input.ts";
 import type { Turns } from "../turns.ts";
 import type { UndoExecutor } from "./executor.ts";
 import {
@@ -40,7 +41,10 @@ export class UndoRequests {
     this.#deps = deps;
   }
 
-  async answer(request: string, { to, dryRun, plan, rewind }: UndoRequest): Promise<Outcome> {
+  async answer(
+    request: string,
+    { to, dryRun, plan, rewind, digest }: UndoRequest,
+  ): Promise<Outcome> {
     const { state } = this.#writer;
     if (!Number.isSafeInteger(to) || to < 0 || to > state.position) {
       throw new LogosError(
@@ -56,6 +60,7 @@ export class UndoRequests {
     if (dryRun) return { result: withLeft(await this.#deps.createExecutor(to).preview()) };
     if (state.undo && !state.undo.end && isInPhase(state, "held")) throw blockedReason(state);
     for (;;) {
+      assertSameRequest(state, request, digest);
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =
         isInPhase(state, "undoing") && state.undo?.to === to && !state.undo.rewind === !rewind
@@ -81,11 +86,12 @@ export class UndoRequests {
         throw new LogosError("conflict", "Those turns have already been rewound.");
       const isIdle =
         wasIdle && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
-      if (preview.undone.length === 0 && isIdle && !rewind) return { result: preview };
+      // An undo with a key is always recorded, or its retry could take back calls that were made since.
+      if (preview.undone.length === 0 && isIdle && !rewind && !digest) return { result: preview };
       await this.#writer.commit((batch) => {
-        if (isInPhase(state, "undoing")) return;
+        if (isInPhase(state, "undoing") || state.requests.get(request)) return;
         this.#deps.turns.cancelAll(batch, to);
-        batch.add({ type: "undo.begin", request, to, plan, rewind });
+        batch.add({ type: "undo.begin", request, to, plan, rewind, digest });
         this.#previewedBy = executor;
       });
     }
@@ -110,10 +116,15 @@ export class UndoRequests {
       const executor = this.#previewedBy ?? this.#deps.createExecutor(to);
       this.#previewedBy = undefined;
       const by = mintCallId(state.id, seq);
-      if (rewind) return await this.#rewind(executor, by, to, rewind);
-      const objection = (preview: UndoReport): LogosError | undefined =>
-        planDigestOf(preview) === plan ? undefined : planChangedError(preview, true);
-      const end = await executor.execute(by, plan === undefined ? undefined : objection);
+      const objection = (preview: UndoReport): LogosError | undefined => {
+        if (plan !== undefined && planDigestOf(preview) !== plan)
+          return planChangedError(preview, true);
+        const mustStop = rewind && !rewind.force && preview.left.length > 0;
+        return mustStop ? effectsLeftError(preview.left, true) : undefined;
+      };
+      const mayObject = plan !== undefined || rewind?.force === false;
+      const end = await executor.execute(by, mayObject ? objection : undefined);
+      if (rewind) return await this.#rewind(end, to);
       await this.#writer.commit((batch) => void batch.add(end));
     } catch (cause) {
       const { code, message } = toFailure(cause);
@@ -127,17 +138,9 @@ export class UndoRequests {
   }
 
   /** An undo that stops part of the way rewinds nothing, and the model is told of it as of any undo. */
-  async #rewind(
-    executor: UndoExecutor,
-    by: string,
-    to: number,
-    { force }: RewindTerms,
-  ): Promise<void> {
+  async #rewind(end: UndoEnd, to: number): Promise<void> {
     const { transcript, turns } = this.#deps;
     const { state } = this.#writer;
-    const objection = ({ left }: UndoReport): LogosError | undefined =>
-      left.length > 0 ? effectsLeftError(left, true) : undefined;
-    const end = await executor.execute(by, force ? undefined : objection);
     const dropped = await readDroppedPart(transcript, state, to);
     const rewound = !end.error && (await readRewind(transcript, state, to, dropped));
     await this.#writer.commit((batch) => {

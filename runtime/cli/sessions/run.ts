@@ -4,7 +4,7 @@ import { hash } from "node:crypto";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
-import { openSession } from "../../client/create-session.ts";
+import { ensureSession } from "../../client/create-session.ts";
 import { promptOfParts } from "../../client/prompt-parts.ts";
 import { ClientSession } from "../../client/session.ts";
 import { jsonOf } from "../flags.ts";
@@ -41,7 +41,7 @@ export async function run(
     const session =
       (agent ?? owner ?? options.metadata) === undefined
         ? new ClientSession(client, id)
-        : await openSession(client, { id, agent, owner, metadata }, { checksOnlyGiven: true });
+        : await ensureSession(client, { id, agent, owner, metadata }, { checksOnlyGiven: true });
     if (options.session === undefined) printErr(`· session ${session.id}`);
     if (prompt === undefined) return chat(session, options);
     const input = files.length > 0 ? [{ type: "text" as const, text: prompt }, ...files] : prompt;

@@ -46,7 +46,11 @@ export async function recallRequest(
   const { seq } = entry;
   let recorded: RecordedRequest | undefined = new Map(requestsSettledBy(entry)).get(request);
   if (entry.type === "undo.begin")
-    recorded = { seq, undo: undo?.seq === seq ? undo : await readUndo(transcript, stream, entry) };
+    recorded = {
+      seq,
+      digest: entry.digest,
+      undo: undo?.seq === seq ? undo : await readUndo(transcript, stream, entry),
+    };
   recorded ??= {
     seq,
     digest: (entry as Keyed).digest,
