@@ -7,9 +7,26 @@ import { LogosError } from "../../protocol/errors.ts";
 import { readJsonFile } from "./json-file.ts";
 import { translateConfig } from "./mcp/foreign-formats.ts";
 import { canonicalPath } from "./paths.ts";
-import { checkConfig, type Settings } from "./schema.ts";
+import { checkConfig, checkServerConfig, type Settings } from "./schema.ts";
+import type { ServerConfig } from "./server.ts";
 
 export function readConfig(file: string): Settings {
+  const { config, origin, locate, ignoredKeys } = parseConfig(file);
+  const settings = checkConfig(config, origin, locate);
+  for (const [name, keys] of ignoredKeys) {
+    const server = settings.plugins[name];
+    if (keys.length > 0 && server && "mcp" in server)
+      server.mcp.ignoredKeys = [...new Set([...(server.mcp.ignoredKeys ?? []), ...keys])];
+  }
+  return settings;
+}
+
+export function readServerConfig(file: string): ServerConfig {
+  const { config, origin, locate } = parseConfig(file);
+  return checkServerConfig(config, origin, locate);
+}
+
+function parseConfig(file: string) {
   if (!existsSync(file)) {
     const advice = "Run `logos init` to make one, or name another with --config.";
     throw new LogosError("bad_config", `There is no config at ${file}. ${advice}`);
@@ -26,13 +43,7 @@ export function readConfig(file: string): Settings {
   const envFiles = [...new Set([folder, canonicalPath(dirname(file))])].map((each) =>
     join(each, ".env"),
   );
-  const settings = checkConfig(config, { ...origin, folder, envFiles }, locate);
-  for (const [name, keys] of ignoredKeys) {
-    const server = settings.plugins[name];
-    if (keys.length > 0 && server && "mcp" in server)
-      server.mcp.ignoredKeys = [...new Set([...(server.mcp.ignoredKeys ?? []), ...keys])];
-  }
-  return settings;
+  return { config, origin: { ...origin, folder, envFiles }, locate, ignoredKeys };
 }
 
 /**

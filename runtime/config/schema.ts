@@ -15,6 +15,7 @@ import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp/mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
 import { checkPrices, ownerBudget } from "./owner-budget.ts";
+import { type ServerConfig, serverIn } from "./server.ts";
 import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";
 import {
   type ConfigContext,
@@ -175,6 +176,10 @@ function schemaFor(context: ConfigContext) {
       retention: retention
         .optional()
         .describe("How long sessions, undo history and events are kept, in milliseconds."),
+      /** How `logos serve` listens, and whom it lets in. */
+      server: serverIn({ ...context, expand: (text) => text })
+        .optional()
+        .describe("How `logos serve` listens, and whom it lets in."),
       /** Restarts, hangs, memory, groups and spares. */
       supervision: supervision.prefault({}),
       /** How many running sessions may share a process, up to 1,024. The default is 1,024. */
@@ -232,7 +237,10 @@ export type PluginConfig =
   z.input<ReturnType<typeof pluginIn>> | { mcp: z.input<typeof mcpServer> };
 
 /** A config that has been checked, with its defaults filled in and its paths made absolute. */
-export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | "mcpServers"> &
+export type Settings = Omit<
+  z.output<ReturnType<typeof schemaFor>>,
+  "plugins" | "mcpServers" | "server"
+> &
   ConfigOrigin & {
     plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
     /** The `envFile` of each disabled server, which still has secrets to hide. */
@@ -251,7 +259,11 @@ export function checkConfig(
     const advice = 'Make it the default export of a file, and give { provider: "module", path }.';
     throw new LogosError("bad_config", `A model runs in a process of its own. ${advice}`);
   }
-  const { mcpServers, ...settings } = validateConfig(schemaFor(contextFor(origin)), config, locate);
+  const {
+    mcpServers,
+    server: _,
+    ...settings
+  } = validateConfig(schemaFor(contextFor(origin)), config, locate);
   const plugins: Settings["plugins"] = settings.plugins;
   for (const [given, server] of Object.entries(mcpServers)) {
     const name = serverName(given);
@@ -286,6 +298,18 @@ export function checkPluginEntry(
   const entry = pin && typeof plugin === "string" ? { path: plugin } : plugin;
   const placed = pin && isObject(entry) ? { machine: pin, ...entry } : entry;
   return validateConfig(pluginIn(contextFor(origin)), placed, locate);
+}
+
+/** Validates only the config's `server`, and fills in its variables. */
+export function checkServerConfig(
+  config: unknown,
+  origin: ConfigOrigin,
+  locate: LocateKey,
+): ServerConfig {
+  const schema = z.object({ server: serverIn(contextFor(origin)).prefault({}) });
+  const { server } = validateConfig(schema, config, locate);
+  if (server.auth?.module) server.auth.module = resolve(origin.folder, server.auth.module);
+  return server;
 }
 
 export function configKeys(): string[] {

@@ -13,6 +13,8 @@ import { fixture, root } from "../support/project.ts";
 const entries = {
   "logos-harness": join(root, "dist/runtime/index.d.ts"),
   testing: join(root, "dist/runtime/testing.d.ts"),
+  server: join(root, "dist/runtime/server/index.d.ts"),
+  client: join(root, "dist/runtime/http-client/index.d.ts"),
   formats: fixture("formats.d.ts"),
 };
 
@@ -75,13 +77,13 @@ function declarationsIn(report) {
   return `${[...new Set([...exported, ...all])].join("\n\n")}\n`;
 }
 
-test.for(["logos-harness", "testing"])(
+test.for(["logos-harness", "testing", "server", "client"])(
   "the exports of %s are as reported, and each has a doc comment",
   async (name) => {
     const report = reportOn(name);
     await expect(declarationsIn(report)).toMatchFileSnapshot(`../../api/${name}.txt`);
     const exported = [...report.matchAll(/^\/\/ @public(.*)\nexport \w+ (\w+)/gm)];
-    expect(exported.length).toBeGreaterThan(5);
+    expect(exported.length).toBeGreaterThan(4);
     expect(exported.flatMap(([, remark, symbol]) => (remark ? symbol : []))).toEqual([]);
   },
 );
