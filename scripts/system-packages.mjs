@@ -3,7 +3,7 @@
 import { spawnSync } from "node:child_process";
 
 /** @type {Record<string, string>} */
-const packageOf = { go: "golang-go", psql: "postgresql" };
+const packageOf = { go: "golang-go", pip3: "python3-pip", psql: "postgresql" };
 
 /** @param {string} command */
 function isInstalled(command) {

@@ -60,8 +60,11 @@ type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   | { type: "handoff"; from: string; to: string }
   /** The events after position `to`, up to this one, are no longer part of the conversation. */
   | { type: "rewind"; to: number }
-  /** `cutOff` means that the plugin died during the call, which then ran again if it had not finished. */
-  | ({ type: "result"; call: string; cutOff?: true } & Outcome)
+  /**
+   * `cutOff` means that the plugin died during the call, which then ran again if it had not finished.
+   * With `delegated`, the call's answer is the result of the `agent` event that comes next.
+   */
+  | ({ type: "result"; call: string; cutOff?: true; delegated?: true } & Outcome)
   | { type: "compaction" }
   | { type: "undo"; report: UndoReport }
   | { type: "end"; error?: Failure };
@@ -158,8 +161,10 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
     case "tool.result":
     case "agent.result": {
       const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
-      const cutOff = entry.type === "tool.result" && entry.cutOff;
-      return { type: "result", call: entry.call, ...outcome, ...(cutOff && { cutOff }) };
+      const marks =
+        entry.type === "tool.result" &&
+        defined({ cutOff: entry.cutOff, delegated: entry.delegated });
+      return { type: "result", call: entry.call, ...outcome, ...marks };
     }
     case "compaction":
       return { type: "compaction" };

@@ -1,4 +1,5 @@
 import { execFileSync } from "node:child_process";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { hasProgram } from "./programs.ts";
 import { fixture, root } from "./project.ts";
@@ -36,5 +37,17 @@ export function allPeers(world) {
   const present = languages.filter((language) => has[language]);
   return Object.fromEntries(
     present.map((language) => [language, peerIn(language, world, `${language}_`)]),
+  );
+}
+
+/** Returns how to run Python with a package that `scripts/python-packages.mjs` has installed, if it has. */
+export function pythonWith(name) {
+  const folder = join(root, "node_modules/.cache/python", name);
+  return (
+    python &&
+    (process.env.CI || existsSync(folder)) && {
+      command: python,
+      env: { ...process.env, PYTHONPATH: folder },
+    }
   );
 }

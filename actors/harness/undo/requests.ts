@@ -52,6 +52,7 @@ export class UndoRequests {
         `The log of this session runs from 0 to ${state.position}.`,
       );
     }
+    assertSameRequest(state, request, digest);
     const { left = [] } = rewind ? await readDroppedPart(this.#deps.transcript, state, to) : {};
     const withLeft = (report: UndoReport): UndoReport => ({
       ...report,
@@ -60,6 +61,7 @@ export class UndoRequests {
     if (dryRun) return { result: withLeft(await this.#deps.createExecutor(to).preview()) };
     if (state.undo && !state.undo.end && isInPhase(state, "held")) throw blockedReason(state);
     for (;;) {
+      // Another request with this key may have been recorded meanwhile.
       assertSameRequest(state, request, digest);
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =

@@ -21,6 +21,9 @@ export class ChunkWriter {
   readonly #texts = new Map<string, TextState>();
   /** The calls that have no result yet. */
   readonly #tools = new Map<string, ToolState>();
+  /** For each sub-agent that the model has asked as a tool, the id of that tool call. */
+  readonly #askedAs = new Map<string, string>();
+  #delegating: string | undefined;
   #chunks: Chunk[] = [];
   #seq = 0;
   /** What the present step holds: nothing if none is open, or else one model call's text, and then tool calls. */
@@ -46,7 +49,7 @@ export class ChunkWriter {
   }
 
   /**
-   * Ends the message. A pending call that no part asks about gets a part of its own in the last step. Such
+   * Ends the message. A pending call that no part asks about gets a part of its own in a last step. Such
    * are a sub-agent's calls, and those that wait in the background.
    */
   end(pending: PendingCall[]): Chunk[] {
@@ -56,10 +59,12 @@ export class ChunkWriter {
         isAwaitingDecision ? seq : [],
       ),
     );
-    for (const call of pending.filter(({ seq, session }) => session || !asked.has(seq))) {
+    const unasked = pending.filter(({ seq, session }) => session || !asked.has(seq));
+    // The SDK posts decisions by itself only if no other call in the last step is still running.
+    if (unasked.length > 0) this.#nextStep("approvals");
+    for (const call of unasked) {
       const approvalId = approvalIdOf(call);
       const toolCallId = standaloneCallId(approvalId);
-      if (!this.#step) this.#beginStep(toolCallId);
       this.#showInput(toolCallId, call);
       this.#chunks.push({ type: "tool-approval-request", toolCallId, approvalId });
     }
@@ -68,10 +73,15 @@ export class ChunkWriter {
   }
 
   #takeToolEvent(event: SessionEvent): void {
-    const toolCallId = ("call" in event && event.call) || "";
+    const call = ("call" in event && event.call) || "";
+    const toolCallId = this.#askedAs.get(call) ?? call;
     const known = this.#tools.get(toolCallId);
     if (event.type === "call") this.#beginTool(toolCallId, event);
-    else if (event.type === "agent")
+    else if (event.type === "result" && event.delegated) this.#delegating = call;
+    else if (event.type === "agent" && this.#delegating) {
+      this.#askedAs.set(call, this.#delegating);
+      this.#delegating = undefined;
+    } else if (event.type === "agent")
       this.#beginTool(toolCallId, {
         seq: event.seq,
         tool: "agent",
@@ -192,6 +202,10 @@ export class ChunkWriter {
       (this.#step && this.#tools.size > 0)
     )
       return;
+    this.#nextStep(call);
+  }
+
+  #nextStep(call: string): void {
     if (this.#step) this.#chunks.push({ type: "finish-step" });
     this.#chunks.push({ type: "start-step" });
     this.#step = { call };

@@ -13,5 +13,5 @@ export function requestIdOf(callId: string, key: string | undefined, op?: string
 
 /** Returns the name by which users know a request: its key, or else its id. */
 export function publicIdOf(request: string): string {
-  return request.startsWith(prefix) ? request.slice(prefix.length) : request;
+  return request.replace(/^(cancel-|undo-)?key\//, "");
 }
