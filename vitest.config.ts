@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { defineConfig } from "vitest/config";
 import { BaseSequencer, type TestSpecification } from "vitest/node";
 import { builtCode } from "./test/support/built-code.ts";
+import { long } from "./test/support/long.ts";
 
 const unit = "test/**/*.unit.test.ts";
 const onProcesses = "props/theorems/theorem-1-processes.test.ts";
@@ -54,13 +55,13 @@ export default defineConfig({
           exclude: [onProcesses],
         },
       },
-      // Theorem 1 is searched from two seeds, one on each core.
+      // The long suite searches Theorem 1 from two seeds, one on each core.
       {
         extends: true,
         test: {
           ...simulated,
           name: "props, next seed",
-          include: ["props/theorems/theorem-1.test.ts"],
+          include: long ? ["props/theorems/theorem-1.test.ts"] : [],
           env: { PROPS_SEED: String(seed + 1) },
         },
       },
@@ -70,7 +71,7 @@ export default defineConfig({
           ...simulated,
           name: "props, commit's seed",
           include: ["props/theorems/theorem-1.test.ts", "props/sessions/sessions.test.ts"],
-          env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: "0.2" },
+          env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: long ? "0.2" : "0.1" },
         },
       },
       { extends: true, test: { name: "unit", include: [unit] } },

@@ -49,7 +49,7 @@ async function compare({ machines, steps }: Case): Promise<void> {
 }
 
 test("a generated chart does in Logos what it does in XState, with a cold switch at every step", async () => {
-  await checkProperty(fc.asyncProperty(cases, compare), 400);
+  await checkProperty(fc.asyncProperty(cases, compare), 400, 100);
   if (process.env.PROPS_RUNS) console.log(seen);
   // A generator whose charts mostly failed or stood still would compare nothing.
   expect(seen.failed + seen.refused).toBeLessThanOrEqual(Math.ceil(seen.charts / 4));

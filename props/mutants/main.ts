@@ -19,7 +19,8 @@ function run(property: string): ReturnType<typeof vitest> {
     stdio: "inherit",
   });
   const args = ["--project", "props", "--bail", "1", `${property}.test`];
-  return vitest(args, { env: { PROPS_NO_SHRINK: "1" }, cwd: copy });
+  // Some faults show only late in a search, so each property makes its full number of runs.
+  return vitest(args, { env: { PROPS_NO_SHRINK: "1", PROPS_SHARE: "1" }, cwd: copy });
 }
 
 /**

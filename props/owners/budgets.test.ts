@@ -29,4 +29,5 @@ test("with owners, a cap of one turn and a budget, every invariant holds and eac
       },
     ),
     70,
+    20,
   ));

@@ -204,4 +204,5 @@ test("under any faults, each owner recalls just their own memories, and what is 
       });
     }),
     30,
+    10,
   ));

@@ -237,4 +237,5 @@ test("under any faults, a team makes just the calls that its limits, hooks and a
       });
     }),
     60,
+    20,
   ));

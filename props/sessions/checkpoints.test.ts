@@ -15,4 +15,5 @@ test("a load from a checkpoint at any position equals the full replay, and finds
         await expectCheckpointsAgree(stream.name, entries);
     }),
     25,
+    10,
   ));

@@ -10,4 +10,5 @@ test("retries, maps, sub-agents' events, cleanups and undo steps hold under any 
       await sim.playSessions(new sim.SimEnvironment(), schedule);
     }),
     150,
+    30,
   ));

@@ -11,6 +11,7 @@ test("whatever clients ask of sessions, under any faults, every invariant holds"
       await sim.playSessions(new sim.SimEnvironment(), schedule);
     }),
     400,
+    80,
   ));
 
 // Each of these schedules once broke an invariant. A change in the order of messages can send one

@@ -9,12 +9,13 @@ import { covers, keysOfPatches, stateKey } from "../../store/plugin/keys.ts";
 import { ChunkedObject, plainOf } from "../../store/state/chunked.ts";
 import { Draft } from "../../store/state/draft.ts";
 import { viewOf } from "../../store/state/view.ts";
+import { runsOf } from "../support/search.ts";
 
 const text = JSON.stringify;
 const copy = (value) => JSON.parse(text(value));
 const isContainer = (value) => typeof value === "object" && value !== null;
 const range = (length) => Array.from({ length }, (_, n) => n);
-const numRuns = process.env.LOGOS_LONG ? 50_000 : 1500;
+const numRuns = process.env.LOGOS_LONG ? 50_000 : runsOf(1500, 400);
 
 const key = fc.constantFrom("a", "b", "c", "k3", "constructor", "toString", "length", "7", "10");
 const wide = fc

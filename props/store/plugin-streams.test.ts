@@ -12,7 +12,7 @@ import { inScratchHome } from "./scratch-store.ts";
 
 const plugin = (name) => ({ kind: "plugin", name }) as const;
 
-function afterAnyScript(check, runs: number) {
+function afterAnyScript(check, runs: number, shortRuns: number) {
   const property = fc.asyncProperty(script, fc.nat(12), (steps, after) =>
     inScratchHome(async ({ home }) => {
       const twins = new Twins(home);
@@ -27,7 +27,7 @@ function afterAnyScript(check, runs: number) {
       }
     }),
   );
-  return checkProperty(property, runs);
+  return checkProperty(property, runs, shortRuns);
 }
 
 /** Returns each effect that an undo would find, with the write that is in its way. */
@@ -58,59 +58,67 @@ async function keptBy(journal: Journal) {
 }
 
 test("an undo that finds entries by their tags equals one that replays them as format 1", () =>
-  afterAnyScript(async ({ transcript }, { after, mirrorOf }) => {
-    const withoutFootprints = (key, value) => (/^(inverse|wrote)$/.test(key) ? undefined : value);
-    const lines = mirrorOf("plain").trim().split("\n");
-    const [header, ...rest] = lines.map((line) => JSON.parse(line, withoutFootprints));
-    await transcript.restore(plugin("old"), [{ ...header, name: "old" }, ...rest]);
-    for (const undoScope of sessions.map((name) => undoScopeOf(name, after))) {
-      const replayed = await verdictsOf(transcript, "old", undoScope, Infinity);
-      expect(await verdictsOf(transcript, "plain", undoScope, 0)).toEqual(replayed);
-      expect(await verdictsOf(transcript, "old", undoScope, 0)).toEqual(replayed);
-    }
-  }, 20));
+  afterAnyScript(
+    async ({ transcript }, { after, mirrorOf }) => {
+      const withoutFootprints = (key, value) => (/^(inverse|wrote)$/.test(key) ? undefined : value);
+      const lines = mirrorOf("plain").trim().split("\n");
+      const [header, ...rest] = lines.map((line) => JSON.parse(line, withoutFootprints));
+      await transcript.restore(plugin("old"), [{ ...header, name: "old" }, ...rest]);
+      for (const undoScope of sessions.map((name) => undoScopeOf(name, after))) {
+        const replayed = await verdictsOf(transcript, "old", undoScope, Infinity);
+        expect(await verdictsOf(transcript, "plain", undoScope, 0)).toEqual(replayed);
+        expect(await verdictsOf(transcript, "old", undoScope, 0)).toEqual(replayed);
+      }
+    },
+    20,
+    6,
+  ));
 
 test("a stream that was shortened, erased and cached gives the same state and the same verdicts", () =>
-  afterAnyScript(async (twins: Twins, { after, mirrorOf }) => {
-    const { transcript, erased, states } = twins;
-    const expected = await keptBy(twins.plain);
-    const model = [...states].map(([scope, state]) => [scope, JSON.stringify(state)]);
-    expect(expected.states).toEqual(Object.fromEntries(model));
-    expect(await keptBy(twins.rewritten)).toEqual(expected);
-    await twins.restart();
-    expect(await keptBy(twins.rewritten)).toEqual(expected);
+  afterAnyScript(
+    async (twins: Twins, { after, mirrorOf }) => {
+      const { transcript, erased, states } = twins;
+      const expected = await keptBy(twins.plain);
+      const model = [...states].map(([scope, state]) => [scope, JSON.stringify(state)]);
+      expect(expected.states).toEqual(Object.fromEntries(model));
+      expect(await keptBy(twins.rewritten)).toEqual(expected);
+      await twins.restart();
+      expect(await keptBy(twins.rewritten)).toEqual(expected);
 
-    // The mirror alone is whole.
-    expect(await verify(transcript, plugin("rewritten"))).toMatchObject({ mirrorRebuilt: false });
-    await importMirror(transcript, mirrorOf("rewritten"), { name: "imported" });
-    const imported = await Journal.open(transcript, "imported");
-    expect(await keptBy(imported).finally(() => imported.close())).toEqual(expected);
+      // The mirror alone is whole.
+      expect(await verify(transcript, plugin("rewritten"))).toMatchObject({ mirrorRebuilt: false });
+      await importMirror(transcript, mirrorOf("rewritten"), { name: "imported" });
+      const imported = await Journal.open(transcript, "imported");
+      expect(await keptBy(imported).finally(() => imported.close())).toEqual(expected);
 
-    const inTheWay = ({ overwriter, ...effect }) => ({
-      ...effect,
-      blocked: overwriter && (overwriter.writer ? "conflict" : "left"),
-    });
-    for (const name of sessions.filter((each) => !erased.has(each))) {
-      const undoScope = undoScopeOf(name, after);
-      const all = (await verdictsOf(transcript, "plain", undoScope, Infinity)).effects;
-      for (const maxScanned of [0, Infinity]) {
-        const { effects, expired } = await verdictsOf(
-          transcript,
-          "rewritten",
-          undoScope,
-          maxScanned,
-        );
-        const isFound = ({ call }) => effects.some((effect) => effect.call === call);
-        expect(effects.map(inTheWay)).toEqual(all.filter(isFound).map(inTheWay));
-        const gone = all.filter((effect) => !isFound(effect) && effect.stage !== "undone");
-        expect(expired.toSorted()).toEqual(gone.map(({ call }) => call).toSorted());
+      const inTheWay = ({ overwriter, ...effect }) => ({
+        ...effect,
+        blocked: overwriter && (overwriter.writer ? "conflict" : "left"),
+      });
+      for (const name of sessions.filter((each) => !erased.has(each))) {
+        const undoScope = undoScopeOf(name, after);
+        const all = (await verdictsOf(transcript, "plain", undoScope, Infinity)).effects;
+        for (const maxScanned of [0, Infinity]) {
+          const { effects, expired } = await verdictsOf(
+            transcript,
+            "rewritten",
+            undoScope,
+            maxScanned,
+          );
+          const isFound = ({ call }) => effects.some((effect) => effect.call === call);
+          expect(effects.map(inTheWay)).toEqual(all.filter(isFound).map(inTheWay));
+          const gone = all.filter((effect) => !isFound(effect) && effect.stage !== "undone");
+          expect(expired.toSorted()).toEqual(gone.map(({ call }) => call).toSorted());
+        }
       }
-    }
 
-    const attached = JSON.stringify(await transcript.attachments(plugin("rewritten")));
-    for (const name of erased) {
-      expect(mirrorOf("rewritten") + attached).not.toContain(name);
-      const again = await twins.rewritten.erase([{ name, ids: [`id${name}`] }]);
-      expect(again.entries).toBe(0);
-    }
-  }, 50));
+      const attached = JSON.stringify(await transcript.attachments(plugin("rewritten")));
+      for (const name of erased) {
+        expect(mirrorOf("rewritten") + attached).not.toContain(name);
+        const again = await twins.rewritten.erase([{ name, ids: [`id${name}`] }]);
+        expect(again.entries).toBe(0);
+      }
+    },
+    50,
+    15,
+  ));

@@ -21,4 +21,5 @@ test("on real processes too, the system is in a state that the calculus is in", 
       }
     }),
     2,
+    1,
   ));

@@ -22,4 +22,5 @@ test("after each step of any schedule, the system is in a state that the calculu
   checkProperty(
     fc.asyncProperty(schedules, async (schedule) => void (await simulate(schedule))),
     500,
+    100,
   ));
