@@ -77,7 +77,7 @@ test.for(totals)("%i calls from 200 callers are paired over direct links", async
   );
 });
 
-test.for(["node", "python", "go"])(
+test.for(long ? ["node", "python", "go"] : ["node"])(
   "a burst of 10,000 calls does not disconnect %s",
   async (language, { skip }) => {
     skip(!has[language]);

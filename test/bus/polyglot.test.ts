@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
 import { allPeers, has, peerIn } from "../support/languages.ts";
+import { long } from "../support/long.ts";
 import {
   calling,
   expectFailure,
@@ -158,7 +159,7 @@ withPython("Python's hints are checked, and its ways of failing are contained", 
   expect(await app.row("peer")).toMatchObject({ restarts: 0 });
 });
 
-test.skipIf(!has.go)(
+test.skipIf(!long || !has.go)(
   "a Go subscriber that falls behind loses the oldest, and can still call",
   async () => {
     const world = await startWorld();

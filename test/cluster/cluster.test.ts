@@ -226,7 +226,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expect((await turn.done).stdout).toContain("pay done");
   });
 
-  test("passes the usual drill, at each point of a call, and in an undo", async () => {
+  test.runIf(long)("passes the usual drill, at each point of a call, and in an undo", async () => {
     const app = project();
     cpSync(join(root, "examples/drills"), app.folder, { recursive: true });
     const { model, plugins } = JSON.parse(app.read("logos.json"));

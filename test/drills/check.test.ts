@@ -101,8 +101,12 @@ test.for([
 
 test.for([
   ["above 100", "amount > 100", { type: "integer" }],
-  ["at its upper bound", "amount === 750", { type: "integer", minimum: 0, maximum: 750 }],
-  ["for long text", "amount.length > 100", { type: "string" }],
+  ...(long
+    ? [
+        ["at its upper bound", "amount === 750", { type: "integer", minimum: 0, maximum: 750 }],
+        ["for long text", "amount.length > 100", { type: "string" }],
+      ]
+    : []),
   ["for an empty list", "amount.length === 0", { type: "array", items: { type: "integer" } }],
 ])("an undo that is wrong only %s is caught", async ([, isWrong, amount]) => {
   const input = JSON.stringify({ type: "object", properties: { amount }, required: ["amount"] });
@@ -122,7 +126,7 @@ test("a death is a failure, and a claim that most cases skipped is unchecked", a
       picky: { input, effect: "state", run({ name }) { if (name !== "b") throw new Error("no such name"); } },
       fatal: { ...sound, undo: ({ name, before }) => (name === "a" ? put(name, before) : process.exit(3)) },
     }`,
-    { cases: 10 },
+    { cases: long ? 10 : 5 },
   );
   expect(report.findings.slice(0, 2)).toMatchObject([
     {

@@ -161,23 +161,26 @@ test("a plugin that does not come back is a violation, as is a fault that is nev
   expect(pluginsThatLogged(app, "mount")).toEqual(["a"]);
 });
 
-test("a plugin that loads for longer than a hello may take still stops at its points", async () => {
-  const app = project(
-    { model: scripted(calling("look"), "Done."), plugins: { slow: "./slow.ts" } },
-    {
-      "slow.ts": `import fs from "node:fs";
+test.runIf(long)(
+  "a plugin that loads for longer than a hello may take still stops at its points",
+  async () => {
+    const app = project(
+      { model: scripted(calling("look"), "Done."), plugins: { slow: "./slow.ts" } },
+      {
+        "slow.ts": `import fs from "node:fs";
         if (!fs.existsSync("loaded")) {
           fs.writeFileSync("loaded", "");
           Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3500);
         }
         export default { tools: { look: { effect: "read", run: () => 1 as number } } };`,
-    },
-  );
-  const { faults } = await app.json("drill", "Go", "--kill", "tool@before-tool");
-  expect(faults.map(({ struck }) => struck)).toEqual([["slow"]]);
-});
+      },
+    );
+    const { faults } = await app.json("drill", "Go", "--kill", "tool@before-tool");
+    expect(faults.map(({ struck }) => struck)).toEqual([["slow"]]);
+  },
+);
 
-test.runIf(has.python)("the usual faults make a Python tool's call run again", async () => {
+test.runIf(long && has.python)("the usual faults make a Python tool's call run again", async () => {
   const world = await startWorld();
   const app = project({ plugins: { peer: peerIn("python", world) } });
   app.write("script.mjs", `export default ${JSON.stringify([calling("put"), "Done."])}`);

@@ -1,9 +1,11 @@
 // `checkAgent`, and `logos check` with no file. Each condition is shown to fail on a fault of its kind.
+
 import { cpSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { checkAgent } from "logos-harness/testing";
 import { expect, test } from "vitest";
 import { depot, gateProject } from "../support/gate.ts";
+import { long } from "../support/long.ts";
 import { expectFailure, project, root } from "../support/project.ts";
 
 const search = (app, options) =>
@@ -28,8 +30,9 @@ function chartProject(states, before = "") {
 
 test("a sound agent passes, with every state reached, and its own folder untouched", async () => {
   const { app, options } = refundWith();
-  const report = await search(app, { ...options, prompts: ["A2", "A3", "A4", "?"], cases: 100 });
-  expect(report).toMatchObject({ ok: true, cases: 100, coverage: { states: { missed: [] } } });
+  const cases = long ? 100 : 40;
+  const report = await search(app, { ...options, prompts: ["A2", "A3", "A4", "?"], cases });
+  expect(report).toMatchObject({ ok: true, cases, coverage: { states: { missed: [] } } });
   expect([existsSync(app.path("bank.txt")), existsSync(app.home)]).toEqual([false, false]);
 });
 
@@ -66,7 +69,7 @@ test("a seed plays the same cases again, and another seed plays others", async (
     const played = [];
     await search(app, {
       seed,
-      cases: 15,
+      cases: long ? 15 : 6,
       invariant: ({ steps, sessions }) => void played.push([steps, sessions]),
     });
     return played;
@@ -90,7 +93,7 @@ test("what a chart keeps in a variable is lost in a kill, and its random numbers
   });
   expect(failure.steps).toHaveLength(3);
   for (const random of ["Math.round(Math.random())", "crypto.randomUUID()"])
-    expect((await search(counting(random), { cases: 10 })).failure).toBeUndefined();
+    expect((await search(counting(random), { cases: long ? 10 : 4 })).failure).toBeUndefined();
 });
 
 test("an undo that leaves something behind is found with no code of the user's", async () => {
@@ -161,7 +164,8 @@ test("logos check with no file makes up the model's calls, and never runs an out
   });
 
   app.write("p.mjs", plugin("++kept"));
-  const { code, stdout } = await app.logos("check", "--seed", "1", "--save", "steps.json");
+  const flags = ["--seed", "1", "--save", "steps.json", ...(long ? [] : ["--cases", "5"])];
+  const { code, stdout } = await app.logos("check", ...flags);
   expect(stdout).toMatch(/The whole system, simulated:\nFAILED +kills change nothing/);
   expect(stdout).toContain("logos drill --steps steps.json");
   expect(JSON.parse(app.read("steps.json"))[0]).toHaveProperty("replies");

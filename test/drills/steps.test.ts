@@ -1,8 +1,10 @@
 // Drills that play steps, on real processes. Each judges by the files that the tools leave.
+
 import { existsSync, rmSync } from "node:fs";
 import { drill } from "logos-harness/testing";
 import { expect, test } from "vitest";
 import { gateProject } from "../support/gate.ts";
+import { long } from "../support/long.ts";
 import { calling, expectFailure, project, scripted } from "../support/project.ts";
 
 const drillIn = (app, ...args) =>
@@ -92,7 +94,12 @@ test("steps approve one call and deny another, and bring the model's replies wit
   expect(app.read("sent")).toBe("mail");
 });
 
-test("the usual faults strike inside an effect, and the failure shrinks to that one kill", async () => {
+/** The usual faults are many, and shrinking plays the drill again for each, so `npm test` names two. */
+const toShrink = long
+  ? []
+  : ["--kill", "router@before-tool", "--kill", "tool@inside-tool:publish.1"];
+
+test("faults strike inside an effect, and the failure shrinks to that one kill", async () => {
   const app = project(
     {
       model: scripted(calling("publish", { page: "home" }), "Done."),
@@ -111,7 +118,7 @@ test("the usual faults strike inside an effect, and the failure shrinks to that 
     },
   );
   const flags = ["--check", "check.mjs", "--reset", "reset.mjs"];
-  const { code, stdout } = await drillIn(app, "Go", ...flags);
+  const { code, stdout } = await drillIn(app, "Go", ...toShrink, ...flags);
   const shrunk =
     /only 1 fault:\n {2}kill (tool@inside-tool:publish\.\d), in publish \{"page":"home"\}, entry \d+/;
   expect(stdout).toMatch(shrunk);

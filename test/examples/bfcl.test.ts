@@ -3,12 +3,13 @@ import { readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
+import { long } from "../support/long.ts";
 import { project, root } from "../support/project.ts";
 import { sharedData } from "../support/shared-data.ts";
 
 const folder = sharedData("bfcl");
 
-test.skipIf(!folder)("a sample of the benchmark survives its kills", async () => {
+test.skipIf(!long || !folder)("a sample of the benchmark survives its kills", async () => {
   const tasks = readFileSync(join(folder, "trace.jsonl"), "utf8").split("\n");
   // One task has a single turn, and so gets no fault. The last task needs the widened schema.
   const sample = [0, 46, 60, 110, 173].map((n) => tasks[n]).join("\n");

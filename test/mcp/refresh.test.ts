@@ -69,29 +69,32 @@ test("a bridge that is killed in a refresh keeps the sign-in, and its call runs 
   expect([readFileSync(file, "utf8"), remote.runs]).toEqual([before, []]);
 });
 
-test("a kill at each change to the disk, or a disk that takes no write, loses nothing", async () => {
-  const { remote, mail, file, refreshApart } = await signedIn();
-  let kills = 0;
-  while ((await refreshApart(String(kills + 1)).exited)[1] === "SIGKILL") {
-    kills += 1;
+test.runIf(long)(
+  "a kill at each change to the disk, or a disk that takes no write, loses nothing",
+  async () => {
+    const { remote, mail, file, refreshApart } = await signedIn();
+    let kills = 0;
+    while ((await refreshApart(String(kills + 1)).exited)[1] === "SIGKILL") {
+      kills += 1;
+      remote.expireAccess();
+      expect(await mail(), `change ${kills}`).toBe("mail done");
+    }
+    expect(kills).toBe(4);
+
+    remote.hasGrace = true;
+    expect((await refreshApart("torn").exited)[1]).toBe("SIGKILL");
     remote.expireAccess();
-    expect(await mail(), `change ${kills}`).toBe("mail done");
-  }
-  expect(kills).toBe(4);
+    expect(await mail()).toBe("mail done");
 
-  remote.hasGrace = true;
-  expect((await refreshApart("torn").exited)[1]).toBe("SIGKILL");
-  remote.expireAccess();
-  expect(await mail()).toBe("mail done");
-
-  const { refreshes } = remote;
-  mkdirSync(`${file}.new`);
-  remote.expireAccess();
-  expect((await failure(mail())).message).toMatch(/EISDIR.*did not run/);
-  expect(remote.refreshes).toBe(refreshes);
-  rmdirSync(`${file}.new`);
-  expect(await mail()).toBe("mail done");
-});
+    const { refreshes } = remote;
+    mkdirSync(`${file}.new`);
+    remote.expireAccess();
+    expect((await failure(mail())).message).toMatch(/EISDIR.*did not run/);
+    expect(remote.refreshes).toBe(refreshes);
+    rmdirSync(`${file}.new`);
+    expect(await mail()).toBe("mail done");
+  },
+);
 
 test("processes that refresh together spend the token once, and a login is not overwritten", async () => {
   const { remote, app, logos, mail, file, refreshApart } = await signedIn();

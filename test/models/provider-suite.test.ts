@@ -458,13 +458,13 @@ describe("kills", () => {
   });
 
   const points = [
+    ["in mid-call", "mid-call"],
     ["when its request has arrived", "start"],
     ["in mid-reasoning", "mid-reasoning"],
     ["in mid-text", "mid-text"],
-    ["in mid-call", "mid-call"],
-    ...(long ? [["before the final event", "before-end"]] : []),
+    ["before the final event", "before-end"],
   ];
-  test.for(points)("the model node is killed %s", async ([, at]) => {
+  test.for(long ? points : points.slice(0, 1))("the model node is killed %s", async ([, at]) => {
     const trials = providers.map(system.begin);
     for (const trial of trials) {
       const broken = { ...fullReply(trial, [8, 9]), stop: { at, how: "hold" } };

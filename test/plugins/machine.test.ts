@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { long } from "../support/long.ts";
 import { callingModel, failure, fixture, kill, makeCalls, project } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -102,27 +103,30 @@ test("a plain state becomes a machine's context, and each session can have its o
   expect([await push("a"), await push("b")]).toEqual([6, 1]);
 });
 
-test("among more sessions' states than fit in memory, a restart runs what is due, and a swap migrates all", async () => {
-  const more = 'scope: "session",';
-  const { world, app, logos } = await system(door({ more }));
-  const call = (session, ...args) => logos.call(args[0], args[1] ?? {}, { session });
-  await call("first", "push", { type: "open" });
-  await call("first", "push", { type: "shut" });
-  const locks = () => world.runs.filter(({ tool }) => tool === "lock");
-  await expect.poll(locks).toHaveLength(1);
-  const others = Array.from({ length: 1100 }, (_, n) => `s${n}`);
-  await Promise.all(others.map((session) => call(session, "send", { type: "open" })));
+test.runIf(long)(
+  "among more sessions' states than fit in memory, a restart runs what is due, and a swap migrates all",
+  async () => {
+    const more = 'scope: "session",';
+    const { world, app, logos } = await system(door({ more }));
+    const call = (session, ...args) => logos.call(args[0], args[1] ?? {}, { session });
+    await call("first", "push", { type: "open" });
+    await call("first", "push", { type: "shut" });
+    const locks = () => world.runs.filter(({ tool }) => tool === "lock");
+    await expect.poll(locks).toHaveLength(1);
+    const others = Array.from({ length: 1100 }, (_, n) => `s${n}`);
+    await Promise.all(others.map((session) => call(session, "send", { type: "open" })));
 
-  // Nothing calls for the first session's state, which only a snapshot now has.
-  await kill(app.pidOf("door"));
-  await expect.poll(locks).toHaveLength(2);
-  locks()[1].release();
-  await expect.poll(() => call("first", "peek")).toMatchObject({ value: "shut", opened: 1 });
+    // Nothing calls for the first session's state, which only a snapshot now has.
+    await kill(app.pidOf("door"));
+    await expect.poll(locks).toHaveLength(2);
+    locks()[1].release();
+    await expect.poll(() => call("first", "peek")).toMatchObject({ value: "shut", opened: 1 });
 
-  const migrate = `version: 2, migrate: (was) => ({ ...was, value: was.value.replace("open", "ajar") }),`;
-  app.write("door.ts", door({ open: "ajar", more: more + migrate }));
-  await logos.swap("door");
-  await kill(app.pidOf("door"));
-  const values = await Promise.all(others.map(async (each) => (await call(each, "peek")).value));
-  expect(new Set(values)).toEqual(new Set(["ajar"]));
-});
+    const migrate = `version: 2, migrate: (was) => ({ ...was, value: was.value.replace("open", "ajar") }),`;
+    app.write("door.ts", door({ open: "ajar", more: more + migrate }));
+    await logos.swap("door");
+    await kill(app.pidOf("door"));
+    const values = await Promise.all(others.map(async (each) => (await call(each, "peek")).value));
+    expect(new Set(values)).toEqual(new Set(["ajar"]));
+  },
+);

@@ -10,6 +10,7 @@ import { formatVersion } from "../../store/stream/format.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { deployment, forbidDeletion } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { expectFailure, fixture, project, root } from "../support/project.ts";
 import { readAll, withDatabase } from "../support/tables.ts";
@@ -97,15 +98,15 @@ describe.for(released)("the home of %s", (name) => {
     expect(stored()).toEqual(before);
   });
 
-  test("loses nothing if its upgrade is killed at each step", async () => {
+  test("loses nothing if its upgrade is killed step by step", async () => {
     const app = open();
     const whole = await entriesIn(app.home);
     const assembly = join(app.home, "assembly/main.sqlite");
     app.write("steps", "");
+    // The stride is odd, so that kills fall both before and after commits.
+    const args = [fixture("upgrade.mjs"), app.home, app.path("steps"), long ? "1" : "5"];
     for (;;) {
-      const child = spawn(process.execPath, [fixture("upgrade.mjs"), app.home, app.path("steps")], {
-        stdio: "inherit",
-      });
+      const child = spawn(process.execPath, args, { stdio: "inherit" });
       const [code, signal] = await once(child, "exit");
       if (code === 0) break;
       expect(signal).toBe("SIGKILL");

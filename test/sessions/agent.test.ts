@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { chartProject, go, hourMs, keptBy, nextEvent, sharedChart } from "../support/chart.ts";
 import { has } from "../support/languages.ts";
+import { long } from "../support/long.ts";
 import { callsPrompt, expectFailure, failure, kill, project } from "../support/project.ts";
 import { runInTerminal } from "../support/terminal.ts";
 
@@ -143,32 +144,35 @@ test("a deadline that passed while Logos was down comes before a late event", as
   expect(world.runs).toHaveLength(1);
 });
 
-test.skipIf(!has.python)("in a chat, Ctrl-C ends the turn, and the session goes on", async () => {
-  const { app } = await chartProject();
-  const code = await runInTerminal(
-    app,
-    ["run", "--session", "s"],
-    [
-      ["> ", `${go("sending", { hold: true })}\r`],
-      ["· call send", "\x03"],
-      ["was cancelled.\r\n", ""],
-      ["> ", "not JSON\r"],
-      ["error: The statechart failed", ""],
-      ["> ", `${go("paused")}\r`],
-      ["waits for", ""],
-      ["> ", "/send back\r"],
-      ["· state form.one", ""],
-      ["> ", "\x04"],
-      ["logos run --session s", ""],
-    ],
-  );
-  expect(code).toBe(0);
-  expect(app.entries("s", "turn.end").map(({ error }) => error?.code)).toEqual([
-    "cancelled",
-    undefined,
-    undefined,
-  ]);
-});
+test.skipIf(!long || !has.python)(
+  "in a chat, Ctrl-C ends the turn, and the session goes on",
+  async () => {
+    const { app } = await chartProject();
+    const code = await runInTerminal(
+      app,
+      ["run", "--session", "s"],
+      [
+        ["> ", `${go("sending", { hold: true })}\r`],
+        ["· call send", "\x03"],
+        ["was cancelled.\r\n", ""],
+        ["> ", "not JSON\r"],
+        ["error: The statechart failed", ""],
+        ["> ", `${go("paused")}\r`],
+        ["waits for", ""],
+        ["> ", "/send back\r"],
+        ["· state form.one", ""],
+        ["> ", "\x04"],
+        ["logos run --session s", ""],
+      ],
+    );
+    expect(code).toBe(0);
+    expect(app.entries("s", "turn.end").map(({ error }) => error?.code)).toEqual([
+      "cancelled",
+      undefined,
+      undefined,
+    ]);
+  },
+);
 
 test("a turn that fails or is cancelled leaves the chart where it last rested", async () => {
   const { world, app, logos } = await sharedChart();

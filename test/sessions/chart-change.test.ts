@@ -124,27 +124,31 @@ test.runIf(long)(
   },
 );
 
-test("`logos sessions` shows which sessions an edit would stop, and changes none", async () => {
-  const states = (name) => `${ready(name)}, ${name}: { tags: "idle", on: { back: "ready" } }`;
-  const { app, session, edit } = await changing(agent(states("baking")));
-  await session.prompt("Go");
-  await app.json("run", "Go", "--session", "fits");
-  await app.json("send", "fits", "back");
-  const { seq } = await session.snapshot();
-  await edit(`console.log("Loading"); setInterval(() => {}, 1000); ${agent(states("soaking"))}`);
-  const { stdout, stderr } = await app.logos("sessions");
-  expect(stdout).toMatch(/^ID .*\ns +idle, would stop +baking .*\nfits +idle +ready /);
-  expect(stderr).toMatch(/would stop 1 session\. The chart no longer has the state "baking"/);
-  const reasons = async () => (await app.json("sessions")).map(({ wouldStop }) => wouldStop);
-  expect(await reasons()).toEqual([expect.stringContaining("`version: 2`"), undefined]);
+test.runIf(long)(
+  "`logos sessions` shows which sessions an edit would stop, and changes none",
+  async () => {
+    const states = (name) => `${ready(name)}, ${name}: { tags: "idle", on: { back: "ready" } }`;
+    const { app, session, edit } = await changing(agent(states("baking")));
+    await session.prompt("Go");
+    await app.json("run", "Go", "--session", "fits");
+    await app.json("send", "fits", "back");
+    const { seq } = await session.snapshot();
+    await edit(`console.log("Loading"); setInterval(() => {}, 1000); ${agent(states("soaking"))}`);
+    const { stdout, stderr } = await app.logos("sessions");
+    expect(stdout).toMatch(/^ID .*\ns +idle, would stop +baking .*\nfits +idle +ready /);
+    expect(stderr).toMatch(/would stop 1 session\. The chart no longer has the state "baking"/);
+    const reasons = async () => (await app.json("sessions")).map(({ wouldStop }) => wouldStop);
+    expect(await reasons()).toEqual([expect.stringContaining("`version: 2`"), undefined]);
 
-  const migrate = 'version: 2, migrate: (s) => ({ ...s, value: s.value.replace("bak", "soak") }),';
-  await edit(agent(states("soaking"), migrate));
-  expect(await reasons()).toEqual([undefined, undefined]);
-  await edit("export default {");
-  expect(await app.logos("sessions")).toMatchObject({
-    code: 0,
-    stderr: expect.stringContaining("Sessions were not checked against the agent"),
-  });
-  expect((await session.snapshot()).seq).toBe(seq);
-});
+    const migrate =
+      'version: 2, migrate: (s) => ({ ...s, value: s.value.replace("bak", "soak") }),';
+    await edit(agent(states("soaking"), migrate));
+    expect(await reasons()).toEqual([undefined, undefined]);
+    await edit("export default {");
+    expect(await app.logos("sessions")).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining("Sessions were not checked against the agent"),
+    });
+    expect((await session.snapshot()).seq).toBe(seq);
+  },
+);

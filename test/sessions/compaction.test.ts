@@ -27,7 +27,7 @@ async function counting(window, configured, pad = 0) {
 }
 
 test("a long session stays within a window of 2,000 tokens, and verifies", async () => {
-  const rounds = long ? 5000 : 500;
+  const rounds = long ? 5000 : 250;
   const { app, logos, session, seen } = await counting(2000, 2000);
   const turn = session.prompt(`Count to ${rounds}`);
   let compactions = 0;

@@ -7,6 +7,7 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";
 import { chartProject, go, hourMs } from "../support/chart.ts";
 import { deployment } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import {
   callingModel,
@@ -20,7 +21,7 @@ import {
 } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
-describe.for(["one machine", "a cluster"])("on %s", (where) => {
+describe.for(long ? ["one machine", "a cluster"] : ["one machine"])("on %s", (where) => {
   test.skipIf(where === "a cluster" && !hasNats)(
     "a backup under load and kills is one cut, and runs nothing by itself",
     async () => {

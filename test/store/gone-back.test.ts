@@ -13,6 +13,7 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";
 import { deployment } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { callingModel, callsPrompt, expectFailure, project, root } from "../support/project.ts";
 import { tableFile } from "../support/tables.ts";
@@ -164,7 +165,7 @@ test("a recovered swap does not give its plugin the env of the version before", 
   await writer.close();
 });
 
-test.for(["recovered", "refused"])(
+test.for(long ? ["recovered", "refused"] : ["recovered"])(
   "a plugin that loses its WAL during an outward call is %s, and does not make it again",
   async (outcome) => {
     const world = await startWorld();

@@ -1,4 +1,5 @@
 // The contract of a `Transcript`. Each test runs on every back end.
+
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
@@ -9,6 +10,7 @@ import { listSummaries } from "../../store/session/listing.ts";
 import { createSession } from "../../store/session/tree.ts";
 import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment, forbidDeletion, replicatedDeployment } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { faultyProxy, hasNats, startNats } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";
 
@@ -49,7 +51,8 @@ async function outsider(cluster) {
 const typesIn = async (transcript) => (await all(transcript)).map(({ type }) => type);
 
 describe.for(Object.keys(backEnds))("on %s", (name) => {
-  const it = test.skipIf(name !== "SQLite" && !hasNats);
+  const isSlow = name.startsWith("JetStream ");
+  const it = test.skipIf((name !== "SQLite" && !hasNats) || (isSlow && !long));
 
   it("a claim makes a stream, and batches are numbered in the order of the calls", async () => {
     const open = await backEnds[name]();

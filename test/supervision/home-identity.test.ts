@@ -1,4 +1,5 @@
 // A home may be copied, moved, reached by another path, or visited by root.
+
 import { execFile, execFileSync, spawnSync } from "node:child_process";
 import { cpSync, readdirSync, renameSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
@@ -9,6 +10,7 @@ import { leaveNotice } from "../../store/home/notices.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { deployment, machine } from "../support/cluster.ts";
 import { has, peerIn } from "../support/languages.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { hasProgram } from "../support/programs.ts";
 import {
@@ -69,7 +71,7 @@ test("a project is the same through a symlink, and what is mounted through it ca
   expect(app.entries("main", "mount", "assembly").at(-1).source.path).toBe("q.mjs");
 });
 
-test.for(["running", "orphaned"])(
+test.for(long ? ["running", "orphaned"] : ["running"])(
   "a project that is moved while %s goes on in its new place",
   async (how) => {
     const [app, moved] = [counting(), project()];
@@ -110,14 +112,19 @@ test.skipIf(!isRoot)("root leaves no file of its own in another user's home", as
   expect(app.read(".logos/notices")).toBe("For the owner.\n");
 });
 
-test.skipIf(!isRoot || !hasNats)("root leaves none in another user's machine either", async () => {
-  const app = machine("a", await deployment(), { model: scripted("Hello.") });
-  await app.json("run", "Hi", "--session", "s");
-  execFileSync("chown", ["-R", "4321:4321", app.folder]);
-  expect((await app.logos("fork", "s")).code).toBe(0);
-  expect(() => new Home(app.home).writeCluster(new Home(app.home).cluster())).toThrow(/user 4321/);
-  expect(filesOfRoot(app.home)).toEqual([]);
-});
+test.skipIf(!long || !isRoot || !hasNats)(
+  "root leaves none in another user's machine either",
+  async () => {
+    const app = machine("a", await deployment(), { model: scripted("Hello.") });
+    await app.json("run", "Hi", "--session", "s");
+    execFileSync("chown", ["-R", "4321:4321", app.folder]);
+    expect((await app.logos("fork", "s")).code).toBe(0);
+    expect(() => new Home(app.home).writeCluster(new Home(app.home).cluster())).toThrow(
+      /user 4321/,
+    );
+    expect(filesOfRoot(app.home)).toEqual([]);
+  },
+);
 
 // NFS, CIFS and the shared folders of virtual machines do this. Here the process makes its files as
 // another user, and only believes that it is root.

@@ -4,6 +4,7 @@ import { Home } from "../../supervision/local/home.ts";
 import { KeepAlive } from "../../supervision/local/keep-alive.ts";
 import { askToStop } from "../../supervision/shut-down.ts";
 import { allPeers } from "../support/languages.ts";
+import { long } from "../support/long.ts";
 import {
   callingModel,
   callsPrompt,
@@ -143,7 +144,7 @@ describe.runIf(process.platform === "linux")("no descendant remains", () => {
     expect(processesOf(app)).toEqual([]);
   });
 
-  test("after Ctrl-C", async () => {
+  test.runIf(long)("after Ctrl-C", async () => {
     const { app, up } = await busy(["up"]);
     up.child.kill("SIGINT");
     expect((await up.done).code).toBe(0);

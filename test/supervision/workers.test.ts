@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { planRetries } from "../../supervision/workers/retry-plan.ts";
+import { long } from "../support/long.ts";
 import {
   callingModel,
   callsPrompt,
@@ -70,32 +71,35 @@ test.for([
   await finish();
 });
 
-test.for(["crash", "spin"])("a chart's %s puts only its own session on hold", async (prompt) => {
-  const { app, logos, hold, sessionRows } = await system({
-    agent: join(root, "bench/soak/project/agent.ts"),
-    // One death that counted would be enough to hold a neighbour.
-    limits: { resumes: 0 },
-    supervision: { workers: 1, hungMs: 1500 },
-  });
-  const ids = named(2);
-  const finish = await hold(ids);
-  expect(await failure(logos.session("bad").prompt(prompt))).toMatchObject({
-    code: "session_held",
-  });
-  const neighbours = async () => (await sessionRows()).filter(({ id }) => id !== "session:bad");
-  await expect.poll(neighbours).toMatchObject(Array(2).fill({ state: "active", restarts: 1 }));
-  const pids = (await neighbours()).map(({ pid }) => pid);
-  expect(new Set(pids).size).toBe(2);
-  await finish();
-  await waitForExit(...pids);
+test.for(long ? ["crash", "spin"] : ["crash"])(
+  "a chart's %s puts only its own session on hold",
+  async (prompt) => {
+    const { app, logos, hold, sessionRows } = await system({
+      agent: join(root, "bench/soak/project/agent.ts"),
+      // One death that counted would be enough to hold a neighbour.
+      limits: { resumes: 0 },
+      supervision: { workers: 1, hungMs: 1500 },
+    });
+    const ids = named(2);
+    const finish = await hold(ids);
+    expect(await failure(logos.session("bad").prompt(prompt))).toMatchObject({
+      code: "session_held",
+    });
+    const neighbours = async () => (await sessionRows()).filter(({ id }) => id !== "session:bad");
+    await expect.poll(neighbours).toMatchObject(Array(2).fill({ state: "active", restarts: 1 }));
+    const pids = (await neighbours()).map(({ pid }) => pid);
+    expect(new Set(pids).size).toBe(2);
+    await finish();
+    await waitForExit(...pids);
 
-  const logOf = (id) => app.read(`.logos/logs/session%3A${id}.log`);
-  expect(logOf("bad")).toMatch(prompt === "crash" ? "The chart crashed." : "without answering");
-  const asked = (id) => `Asked: ${callsPrompt(["send", { hold: true, id }])}`;
-  for (const id of ids)
-    expect(logOf(id).match(/Asked: .*|The chart crashed/g)).toEqual([asked(id)]);
-  await app.expectVerified();
-});
+    const logOf = (id) => app.read(`.logos/logs/session%3A${id}.log`);
+    expect(logOf("bad")).toMatch(prompt === "crash" ? "The chart crashed." : "without answering");
+    const asked = (id) => `Asked: ${callsPrompt(["send", { hold: true, id }])}`;
+    for (const id of ids)
+      expect(logOf(id).match(/Asked: .*|The chart crashed/g)).toEqual([asked(id)]);
+    await app.expectVerified();
+  },
+);
 
 test("a dead worker's sessions are spread over at most eight, and a first outside kill spreads none", () => {
   const sessions = (count, sharedDeaths) => Array.from({ length: count }, () => ({ sharedDeaths }));
