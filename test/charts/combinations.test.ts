@@ -1,6 +1,8 @@
 // Each test has two features of a chart meet, such as a cancel and a retry that is waiting.
+
 import { expect, test } from "vitest";
 import { chartProject, hourMs, keptBy } from "../support/chart.ts";
+import { long } from "../support/long.ts";
 import { failure, fixture } from "../support/project.ts";
 
 /** Returns an agent's file. A prompt takes its machine from `ready` to the state `working`. */
@@ -77,7 +79,7 @@ test("a fork that is taken while a retry waits leaves the rest of the map to its
   await turn;
 });
 
-test("a map whose results grow too large to record still has its cleanup", async () => {
+test.runIf(long)("a map whose results grow too large to record still has its cleanup", async () => {
   const { logos, app, session } = await system({
     actors: `all: map(steps.tool.named("big"), { concurrency: 1 })`,
     states: `working: { on: { "logos.abort": { target: "ready", actions: keep } }, invoke: { src: "all", input: Array(7).fill({}) } }`,
@@ -186,7 +188,7 @@ test("a sub-agent that relays its own abort does not abort its parent", async ()
   expect(app.entries(child, "event.ignored")).toMatchObject([{ event: "logos.abort" }]);
 });
 
-test("a cleanup that waits for a sub-agent outlasts an outage", async () => {
+test.runIf(long)("a cleanup that waits for a sub-agent outlasts an outage", async () => {
   const agent = agentWith({
     ...parentOf(`first: { invoke: call("put", { hold: true }, "done") }`),
     states: `working: { invoke: call("nowhere", {}), on: { "logos.abort": "tidying" } },
@@ -211,29 +213,32 @@ test("a cleanup that waits for a sub-agent outlasts an outage", async () => {
   expect(app.entries("s", "turn.end")[0].error.message).not.toMatch(/did not finish/);
 });
 
-test("a resume of the parent goes on with the sub-agents whose chart has been mended", async () => {
-  const gated = (state) => ({
-    ...parentOf(
-      `first: { always: "${state}" }, ${state}: { on: { go: "bumping" } }, bumping: { invoke: call("bump", {}, "done") }`,
-      `invoke: { id: "c", src: "child", onDone: "ready" }, on: { go: { actions: sendTo("c", { type: "go" }) } }`,
-    ),
-  });
-  const { app, logos, session } = await system(gated("gate"));
-  await session.send({ type: "prompt", text: "Go" });
-  const [{ session: child }] = app.entries("s", "agent.call");
-  const edit = async (state) => {
-    for (const id of ["s", child]) await app.waitForHarnessExit(id);
-    app.write("agent.js", agentWith(gated(state)));
-  };
-  await edit("barrier");
-  expect((await failure(session.send("go"))).message).toMatch(
-    /runs the sub-agent "child", cannot go on/,
-  );
-  expect((await failure(session.resume())).code).toBe("chart_changed");
-  await edit("gate");
-  await session.resume();
-  expect(await logos.call("total")).toBe(1);
-});
+test.runIf(long)(
+  "a resume of the parent goes on with the sub-agents whose chart has been mended",
+  async () => {
+    const gated = (state) => ({
+      ...parentOf(
+        `first: { always: "${state}" }, ${state}: { on: { go: "bumping" } }, bumping: { invoke: call("bump", {}, "done") }`,
+        `invoke: { id: "c", src: "child", onDone: "ready" }, on: { go: { actions: sendTo("c", { type: "go" }) } }`,
+      ),
+    });
+    const { app, logos, session } = await system(gated("gate"));
+    await session.send({ type: "prompt", text: "Go" });
+    const [{ session: child }] = app.entries("s", "agent.call");
+    const edit = async (state) => {
+      for (const id of ["s", child]) await app.waitForHarnessExit(id);
+      app.write("agent.js", agentWith(gated(state)));
+    };
+    await edit("barrier");
+    expect((await failure(session.send("go"))).message).toMatch(
+      /runs the sub-agent "child", cannot go on/,
+    );
+    expect((await failure(session.resume())).code).toBe("chart_changed");
+    await edit("gate");
+    await session.resume();
+    expect(await logos.call("total")).toBe(1);
+  },
+);
 
 test("a cancel that discards a changed chart says that it had no cleanup", async () => {
   const resting = (state) => ({

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { expect, test } from "vitest";
 import { connect, start } from "../../runtime/index.ts";
+import { long } from "../support/long.ts";
 import {
   expectFailure,
   fixture,
@@ -106,19 +107,22 @@ test("`up` in the foreground replaces a killed supervisor, and stops at Ctrl-C",
   await waitForExit(...after);
 });
 
-test("a system whose home is removed stops, and leaves the next one alone", async () => {
-  const app = project();
-  await app.logos("init");
-  await app.logos("up", "--detach");
-  await app.json("run", "Old");
-  const old = (await app.json("ps")).map(({ pid }) => pid);
-  renameSync(app.home, app.path("removed"));
-  await app.logos("up", "--detach");
-  await waitForExit(...old);
-  expect((await app.json("run", "New")).text).toBe("Kept as note 1: New");
-  expect(await app.row("notes")).toMatchObject({ state: "active", restarts: 0 });
-  await app.expectVerified();
-});
+test.runIf(long)(
+  "a system whose home is removed stops, and leaves the next one alone",
+  async () => {
+    const app = project();
+    await app.logos("init");
+    await app.logos("up", "--detach");
+    await app.json("run", "Old");
+    const old = (await app.json("ps")).map(({ pid }) => pid);
+    renameSync(app.home, app.path("removed"));
+    await app.logos("up", "--detach");
+    await waitForExit(...old);
+    expect((await app.json("run", "New")).text).toBe("Kept as note 1: New");
+    expect(await app.row("notes")).toMatchObject({ state: "active", restarts: 0 });
+    await app.expectVerified();
+  },
+);
 
 test("commands started at once share one system", async () => {
   const app = project();

@@ -22,22 +22,25 @@ const complaintOf = (app) => async () => (await app.logos("ps")).stderr;
 const works = (app) => async () => (await app.logos("call", "text", '{"size": 1}')).code;
 
 describe.skipIf(!hasNats)("credentials", () => {
-  test("a machine that is refused says so, and rejoins once it is given a new token", async () => {
-    const server = await startNats({ config: "authorization { token: old }" });
-    const cluster = { nats: server.url, token: "${TOKEN}", leaseMs: 4000 };
-    const app = machine("a", cluster, { plugins }, { ...files, ".env": "TOKEN=old" });
-    await app.connect();
-    const supervisor = app.pidOf("supervisor");
-    await (await server.crash())("authorization { token: new }");
-    await expect.poll(complaintOf(app), slowly).toMatch(/refused the credentials.*`logos up`/);
-    app.write(".env", "TOKEN=mistaken");
-    expect((await app.logos("up", "--detach")).stderr).toMatch(/keeps its earlier credentials/);
-    app.write(".env", "TOKEN=new");
-    await app.logos("up", "--detach");
-    await expect.poll(works(app), slowly).toBe(0);
-    expect(app.pidOf("supervisor")).toBe(supervisor);
-    await app.logos("down");
-  });
+  test.runIf(long)(
+    "a machine that is refused says so, and rejoins once it is given a new token",
+    async () => {
+      const server = await startNats({ config: "authorization { token: old }" });
+      const cluster = { nats: server.url, token: "${TOKEN}", leaseMs: 4000 };
+      const app = machine("a", cluster, { plugins }, { ...files, ".env": "TOKEN=old" });
+      await app.connect();
+      const supervisor = app.pidOf("supervisor");
+      await (await server.crash())("authorization { token: new }");
+      await expect.poll(complaintOf(app), slowly).toMatch(/refused the credentials.*`logos up`/);
+      app.write(".env", "TOKEN=mistaken");
+      expect((await app.logos("up", "--detach")).stderr).toMatch(/keeps its earlier credentials/);
+      app.write(".env", "TOKEN=new");
+      await app.logos("up", "--detach");
+      await expect.poll(works(app), slowly).toBe(0);
+      expect(app.pidOf("supervisor")).toBe(supervisor);
+      await app.logos("down");
+    },
+  );
 
   test("a credentials file and TLS files are read again at each login", async () => {
     const keys = project();

@@ -40,7 +40,7 @@ async function stateOf(nats) {
 }
 
 describe.skipIf(!hasNats)("removing a stream", () => {
-  test("leaves the others whole when every server then crashes", async () => {
+  test.runIf(long)("leaves the others whole when every server then crashes", async () => {
     const { servers } = await startNatsTrio();
     const [current, earlier] = [settingsOn(servers), settingsOn(servers)];
     await forbidDeletion(await outsider(earlier));
@@ -300,25 +300,28 @@ describe.skipIf(!hasNats)("a full store", () => {
 });
 
 describe.skipIf(!hasNats)("a slow link", () => {
-  test("of 1.5 Mbit/s carries a commit of 600 KB beside others, and each is sent only once", async () => {
-    const server = await startNats();
-    const cluster = settingsOn([server]);
-    const proxy = await faultyProxy([server], { bitsPerSecond: 1_500_000 });
-    let sentBytes = 0;
-    proxy.drops = (bytes, toServer) => {
-      if (toServer) sentBytes += bytes.length;
-      return false;
-    };
-    const slow = open({ ...cluster, nats: proxy.urls });
-    const streams = ["a", "b", "c", "d"].map(session);
-    const writers = await Promise.all(streams.map((stream) => slow.claim(stream)));
-    const sizes = [600_000, 120_000, 120_000, 120_000];
-    await Promise.all(
-      writers.map((writer, n) => writer.append([{ type: "text", text: "x".repeat(sizes[n]) }])),
-    );
-    expect(sentBytes).toBeLessThan(1_000_000);
-    expect((await open(cluster).last(streams[0])).text.length).toBe(600_000);
-  });
+  test.runIf(long)(
+    "of 1.5 Mbit/s carries a commit of 600 KB beside others, and each is sent only once",
+    async () => {
+      const server = await startNats();
+      const cluster = settingsOn([server]);
+      const proxy = await faultyProxy([server], { bitsPerSecond: 1_500_000 });
+      let sentBytes = 0;
+      proxy.drops = (bytes, toServer) => {
+        if (toServer) sentBytes += bytes.length;
+        return false;
+      };
+      const slow = open({ ...cluster, nats: proxy.urls });
+      const streams = ["a", "b", "c", "d"].map(session);
+      const writers = await Promise.all(streams.map((stream) => slow.claim(stream)));
+      const sizes = [600_000, 120_000, 120_000, 120_000];
+      await Promise.all(
+        writers.map((writer, n) => writer.append([{ type: "text", text: "x".repeat(sizes[n]) }])),
+      );
+      expect(sentBytes).toBeLessThan(1_000_000);
+      expect((await open(cluster).last(streams[0])).text.length).toBe(600_000);
+    },
+  );
 
   test("that loses the acknowledgement of a piece stores no second copy of it", async () => {
     const server = await startNats();

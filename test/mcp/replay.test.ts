@@ -77,7 +77,7 @@ test("a rebuild cuts off no other call, and a read sees nothing that was given u
   expect((await Promise.all([mailing, counting])).map(textOf)).toEqual(["sent", "0"]);
 });
 
-test.skipIf(!hasNats)(
+test.skipIf(!long || !hasNats)(
   "a read beside a write restarts nothing, though a commit is slow",
   async () => {
     // On a cluster a commit is a round trip to NATS, which takes many ticks.

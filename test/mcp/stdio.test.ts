@@ -1,6 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { long } from "../support/long.ts";
 import { official, runsOf, server, textOf } from "../support/mcp.ts";
 import {
   callingModel,
@@ -155,44 +156,47 @@ test("a server's death is its plugin's, and a call follows the effect that its h
   expect(runsOf(app, "start").filter(isRunning)).toEqual([]);
 });
 
-test("servers that are missing, broken or silent are named, and the rest work", async () => {
-  const mcpServers = {
-    good: server(),
-    missing: { command: "no-such-server" },
-    joined: { command: "npx -y something" },
-    unset: server({ env: { KEY: "${env:NO_SUCH_KEY}" } }),
-    stillborn: server({}, "stillborn"),
-    silent: server({}, "silent"),
-    late: server({ env: { GATE: "gate" } }),
-    leaky: { command: process.execPath, args: ["--key=${KEY}"] },
-    mute: server({ startTimeoutMs: 3000 }, "silent"),
-    nobody: { url: "http://127.0.0.1:9/mcp?key=hunter2" },
-    off: { command: "no-such-server", disabled: true },
-  };
-  const app = project({ mcpServers }, { ".env": "A=1\n  \n[prod]\nKEY=hunter2hunter2" });
-  const call = app.spawn(["call", "late__count"]);
-  await call.waitForOutput("stderr", '"late" is still starting');
-  expect(textOf(await app.json("call", "good__count"))).toBe("0");
-  app.write("gate", "");
-  const { code, stdout, stderr } = await call.done;
-  expect([code, textOf(JSON.parse(stdout))]).toEqual([0, "0"]);
-  const warnings = [
-    /"missing" has failed: The command "no-such-server" was not found/,
-    /"joined" has failed: .*Put its arguments in "args"/,
-    /"unset" has failed: .*the variable NO_SUCH_KEY is not set/,
-    /"stillborn" has failed: The server exited with code 1 .*\nDATABASE_URL is not set/,
-    /"leaky" has failed: .*\n.*bad option: --key=\$\{KEY\}/,
-    /"silent" is still starting/,
-    /"mute" has failed: It was not ready within 3 s/,
-    /"nobody" has failed: .*127.0.0.1:9/,
-  ];
-  for (const warning of warnings) expect(stderr).toMatch(warning);
-  const records = ["assembly/main", "events/observer", "events/supervisor"];
-  expect(stderr + records.map((name) => app.read(`.logos/${name}.jsonl`))).not.toMatch(
-    /"off"|hunter2/,
-  );
-  expect(runsOf(app, "start").filter(isRunning)).toEqual([]);
-});
+test.runIf(long)(
+  "servers that are missing, broken or silent are named, and the rest work",
+  async () => {
+    const mcpServers = {
+      good: server(),
+      missing: { command: "no-such-server" },
+      joined: { command: "npx -y something" },
+      unset: server({ env: { KEY: "${env:NO_SUCH_KEY}" } }),
+      stillborn: server({}, "stillborn"),
+      silent: server({}, "silent"),
+      late: server({ env: { GATE: "gate" } }),
+      leaky: { command: process.execPath, args: ["--key=${KEY}"] },
+      mute: server({ startTimeoutMs: 3000 }, "silent"),
+      nobody: { url: "http://127.0.0.1:9/mcp?key=hunter2" },
+      off: { command: "no-such-server", disabled: true },
+    };
+    const app = project({ mcpServers }, { ".env": "A=1\n  \n[prod]\nKEY=hunter2hunter2" });
+    const call = app.spawn(["call", "late__count"]);
+    await call.waitForOutput("stderr", '"late" is still starting');
+    expect(textOf(await app.json("call", "good__count"))).toBe("0");
+    app.write("gate", "");
+    const { code, stdout, stderr } = await call.done;
+    expect([code, textOf(JSON.parse(stdout))]).toEqual([0, "0"]);
+    const warnings = [
+      /"missing" has failed: The command "no-such-server" was not found/,
+      /"joined" has failed: .*Put its arguments in "args"/,
+      /"unset" has failed: .*the variable NO_SUCH_KEY is not set/,
+      /"stillborn" has failed: The server exited with code 1 .*\nDATABASE_URL is not set/,
+      /"leaky" has failed: .*\n.*bad option: --key=\$\{KEY\}/,
+      /"silent" is still starting/,
+      /"mute" has failed: It was not ready within 3 s/,
+      /"nobody" has failed: .*127.0.0.1:9/,
+    ];
+    for (const warning of warnings) expect(stderr).toMatch(warning);
+    const records = ["assembly/main", "events/observer", "events/supervisor"];
+    expect(stderr + records.map((name) => app.read(`.logos/${name}.jsonl`))).not.toMatch(
+      /"off"|hunter2/,
+    );
+    expect(runsOf(app, "start").filter(isRunning)).toEqual([]);
+  },
+);
 
 test("a call made in the tick that another is given up on is no excuse for a hung server", () => {
   const args = [fixture("given-up.mjs"), fixture("mcp-server.mjs")];

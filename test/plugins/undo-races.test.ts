@@ -1,6 +1,7 @@
 import { copyFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { chartProject, go } from "../support/chart.ts";
+import { long } from "../support/long.ts";
 import {
   callingModel,
   callsPrompt,
@@ -47,28 +48,31 @@ test("an undo waits for the calls that it cancelled, and none of them lands afte
   expect(tools(world.runs).toSorted()).toEqual(["anchor", "pay", "refund"]);
 });
 
-test("a call that never returns is named by the calls and the undo that wait for it", async () => {
-  const { world, app, logos } = await system({ limits: { callTimeoutMs: 1000 } });
-  const session = logos.session("s");
-  await makeCalls(session, [append("stuck", { stops: ["during"] }), ["mail", { hold: true }]]);
-  await world.run(2);
-  const blocker = /An earlier call to append .*still running, and holds "a.txt".*logos restart/;
+test.runIf(long)(
+  "a call that never returns is named by the calls and the undo that wait for it",
+  async () => {
+    const { world, app, logos } = await system({ limits: { callTimeoutMs: 1000 } });
+    const session = logos.session("s");
+    await makeCalls(session, [append("stuck", { stops: ["during"] }), ["mail", { hold: true }]]);
+    await world.run(2);
+    const blocker = /An earlier call to append .*still running, and holds "a.txt".*logos restart/;
 
-  const later = await failure(logos.call(...append("later")));
-  expect(later.code).toBe("timeout");
-  expect(later.message).toMatch(/did not run/);
-  expect(later.message).toMatch(blocker);
-  const refused = await failure(session.undo());
-  expect(refused.code).toBe("undo_failed");
-  expect(refused.message).toMatch(blocker);
+    const later = await failure(logos.call(...append("later")));
+    expect(later.code).toBe("timeout");
+    expect(later.message).toMatch(/did not run/);
+    expect(later.message).toMatch(blocker);
+    const refused = await failure(session.undo());
+    expect(refused.code).toBe("undo_failed");
+    expect(refused.message).toMatch(blocker);
 
-  world.runs.find(({ tool }) => tool === "during").release();
-  const { undone, left } = await session.undo();
-  expect(tools(undone)).toEqual(["append"]);
-  expect(left).toHaveLength(1);
-  expect(left[0].reason).toMatch(/still running, and may yet take effect/);
-  expect(app.read("a.txt")).toBe("");
-});
+    world.runs.find(({ tool }) => tool === "during").release();
+    const { undone, left } = await session.undo();
+    expect(tools(undone)).toEqual(["append"]);
+    expect(left).toHaveLength(1);
+    expect(left[0].reason).toMatch(/still running, and may yet take effect/);
+    expect(app.read("a.txt")).toBe("");
+  },
+);
 
 const compensated = (name, behindMs, body = "1") =>
   `const { now } = Date; Date.now = () => now() - ${behindMs};` +

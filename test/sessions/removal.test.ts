@@ -130,23 +130,26 @@ test("a call that was still withheld when its session was removed can be approve
   expect(world.runs).toHaveLength(1);
 });
 
-test("a plugin that is imported from another home follows the removals of this one", async () => {
-  const [{ app: from }, { app }] = [await system(), await system()];
-  const old = await from.start();
-  for (const id of ["a", "b"]) {
-    await makeCalls(old.session(id), ["keep", { card: id }]);
-    await old.session(id).remove();
-  }
-  await makeCalls(old.session("s"), ["keep", { card: "old" }]);
-  await old.close();
-  await app.json("import", from.mirrorFile("s"));
-  await app.json("import", from.mirrorFile("wallet", "plugin"));
+test.runIf(long)(
+  "a plugin that is imported from another home follows the removals of this one",
+  async () => {
+    const [{ app: from }, { app }] = [await system(), await system()];
+    const old = await from.start();
+    for (const id of ["a", "b"]) {
+      await makeCalls(old.session(id), ["keep", { card: id }]);
+      await old.session(id).remove();
+    }
+    await makeCalls(old.session("s"), ["keep", { card: "old" }]);
+    await old.close();
+    await app.json("import", from.mirrorFile("s"));
+    await app.json("import", from.mirrorFile("wallet", "plugin"));
 
-  const logos = await app.start();
-  expect(await cardOf(logos, "s")).toBe("old");
-  await logos.session("s").remove();
-  expect(await cardOf(logos, "s")).toBe("");
-});
+    const logos = await app.start();
+    expect(await cardOf(logos, "s")).toBe("old");
+    await logos.session("s").remove();
+    expect(await cardOf(logos, "s")).toBe("");
+  },
+);
 
 test.runIf(long)(
   "a plugin releases the outcomes that dead callers left, and no others",

@@ -8,6 +8,7 @@ import { Client } from "../../runtime/client/client.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { chartProject, go, hourMs, nextEvent, sharedChart } from "../support/chart.ts";
+import { long } from "../support/long.ts";
 import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
 import { tableFile } from "../support/tables.ts";
 
@@ -44,27 +45,33 @@ test("a cancel stops a prompt that has yet to reach its session, whoever sent it
   expect(world.runs).toEqual([]);
 });
 
-test("a prompt that is aborted leaves the queue of sessions, and has no turn", async () => {
-  const { world, app } = await chartProject({ ...builtIn, limits: { runningSessions: 1 } });
-  const logos = await app.start();
-  const first = logos.session("first").prompt(callsPrompt(["look", { hold: true }]));
-  const waiting = await world.run(1);
-  const queued = async () => (await app.processes()).filter(({ state }) => state === "queued");
-  const stop = new AbortController();
-  const aborted = ["a", "b"].map((id) =>
-    failure(logos.session(id).prompt("[]", { signal: stop.signal })),
-  );
-  const patient = logos.session("b").prompt("[]");
-  await expect.poll(queued).toHaveLength(2);
+test.runIf(long)(
+  "a prompt that is aborted leaves the queue of sessions, and has no turn",
+  async () => {
+    const { world, app } = await chartProject({ ...builtIn, limits: { runningSessions: 1 } });
+    const logos = await app.start();
+    const first = logos.session("first").prompt(callsPrompt(["look", { hold: true }]));
+    const waiting = await world.run(1);
+    const queued = async () => (await app.processes()).filter(({ state }) => state === "queued");
+    const stop = new AbortController();
+    const aborted = ["a", "b"].map((id) =>
+      failure(logos.session(id).prompt("[]", { signal: stop.signal })),
+    );
+    const patient = logos.session("b").prompt("[]");
+    await expect.poll(queued).toHaveLength(2);
 
-  stop.abort();
-  expect(await Promise.all(aborted)).toMatchObject([{ code: "cancelled" }, { code: "cancelled" }]);
-  await expect.poll(queued).toMatchObject([{ id: "session:b" }]);
-  waiting.release();
-  await Promise.all([first, patient]);
-  const turns = (await app.json("sessions")).map(({ id, turns }) => [id, turns]);
-  expect(Object.fromEntries(turns)).toEqual({ a: 0, first: 1, b: 1 });
-});
+    stop.abort();
+    expect(await Promise.all(aborted)).toMatchObject([
+      { code: "cancelled" },
+      { code: "cancelled" },
+    ]);
+    await expect.poll(queued).toMatchObject([{ id: "session:b" }]);
+    waiting.release();
+    await Promise.all([first, patient]);
+    const turns = (await app.json("sessions")).map(({ id, turns }) => [id, turns]);
+    expect(Object.fromEntries(turns)).toEqual({ a: 0, first: 1, b: 1 });
+  },
+);
 
 test("a cancel or an undo that is sent again does not reach what came after it", async () => {
   const { app, logos } = await sharedChart();

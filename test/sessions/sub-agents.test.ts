@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { chartProject, go, keptBy, nextEvent } from "../support/chart.ts";
+import { long } from "../support/long.ts";
 import { callsPrompt, expectFailure, failure } from "../support/project.ts";
 import { loseSession } from "../support/tables.ts";
 
@@ -11,38 +12,41 @@ const delegate = (prompt, more = {}) => go("delegating", { prompt, ...more });
  */
 const twoDeep = (prompt) => delegate(delegate(prompt), { agent: "same" });
 
-test("a parent holds no process while its sub-agents work, so one slot is enough", async () => {
-  const { world, app } = await chartProject({ limits: { runningSessions: 1 } });
-  await app.logos("up", "--detach");
-  const asking = app.spawn([
-    "run",
-    twoDeep(callsPrompt(["bump", { hold: true }])),
-    "--session",
-    "s",
-  ]);
-  await world.run(1);
-  await app.waitForHarnessExit("s");
-  asking.child.kill("SIGKILL");
-  await app.killAll();
-  await app.logos("up", "--detach");
-  (await world.run(2)).release();
-  await expect.poll(() => app.entries("s", "turn.end")).toHaveLength(1);
-  const rows = (await app.json("sessions")).sort((a, b) => a.id.length - b.id.length);
-  expect(rows.map(({ state, parent }) => [state, parent])).toEqual([
-    ["idle", undefined],
-    ["idle", "s"],
-    ["idle", rows[1].id],
-  ]);
-  expect(await app.json("call", "total")).toBe(1);
-  expect(app.entries("s", "agent.result")).toMatchObject([{ result: { session: rows[1].id } }]);
+test.runIf(long)(
+  "a parent holds no process while its sub-agents work, so one slot is enough",
+  async () => {
+    const { world, app } = await chartProject({ limits: { runningSessions: 1 } });
+    await app.logos("up", "--detach");
+    const asking = app.spawn([
+      "run",
+      twoDeep(callsPrompt(["bump", { hold: true }])),
+      "--session",
+      "s",
+    ]);
+    await world.run(1);
+    await app.waitForHarnessExit("s");
+    asking.child.kill("SIGKILL");
+    await app.killAll();
+    await app.logos("up", "--detach");
+    (await world.run(2)).release();
+    await expect.poll(() => app.entries("s", "turn.end")).toHaveLength(1);
+    const rows = (await app.json("sessions")).sort((a, b) => a.id.length - b.id.length);
+    expect(rows.map(({ state, parent }) => [state, parent])).toEqual([
+      ["idle", undefined],
+      ["idle", "s"],
+      ["idle", rows[1].id],
+    ]);
+    expect(await app.json("call", "total")).toBe(1);
+    expect(app.entries("s", "agent.result")).toMatchObject([{ result: { session: rows[1].id } }]);
 
-  expectFailure(await app.logos("rm", rows[1].id), 2, /is a sub-agent of "s"/);
-  expect((await app.json("undo", "s")).undone).toMatchObject([{ tool: "bump" }]);
-  expect(await app.json("call", "total")).toBe(0);
-  await app.expectVerified();
-  expect((await app.json("rm", "s")).removed).toHaveLength(3);
-  expect(await app.json("sessions")).toEqual([]);
-});
+    expectFailure(await app.logos("rm", rows[1].id), 2, /is a sub-agent of "s"/);
+    expect((await app.json("undo", "s")).undone).toMatchObject([{ tool: "bump" }]);
+    expect(await app.json("call", "total")).toBe(0);
+    await app.expectVerified();
+    expect((await app.json("rm", "s")).removed).toHaveLength(3);
+    expect(await app.json("sessions")).toEqual([]);
+  },
+);
 
 test("a cancel reaches sub-agents, even if the parent is killed as it cancels", async () => {
   const { world, app } = await chartProject({

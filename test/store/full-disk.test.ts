@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { mkdirSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { long } from "../support/long.ts";
 import { hasProgram } from "../support/programs.ts";
 import { calling, expectFailure, project, scripted } from "../support/project.ts";
 import { tracesOf } from "../support/traces-of.ts";
@@ -98,23 +99,26 @@ test("on a full disk an erase fails and loses nothing, and rm and gc make room",
   await app.expectVerified();
 });
 
-test("on a full disk, and on a read-only one, a stopped home can be read", async ({ skip }) => {
-  const { app, fill, free } = await onSmallDisk(skip, scripted("Hello."));
-  await app.json("run", "Hi", "--session", "s");
-  const entries = app.entries("s");
-  async function expectReadable() {
-    expect(await app.json("log", "s")).toEqual(entries);
-    expect(await app.json("sessions", "--search", "hello")).toMatchObject([{ id: "s" }]);
-    expect((await app.logos("verify")).code).toBe(0);
-  }
-  truncateSync(app.mirrorFile("s"), 0);
-  expect(spawnSync("mount", ["-o", "remount,ro", app.home]).status).toBe(0);
-  await expectReadable();
-  spawnSync("mount", ["-o", "remount,rw", app.home]);
-  fill();
-  await expectReadable();
-  await app.json("rm", "s");
-  expect(await app.json("sessions")).toEqual([]);
-  free();
-  await app.expectVerified();
-});
+test.runIf(long)(
+  "on a full disk, and on a read-only one, a stopped home can be read",
+  async ({ skip }) => {
+    const { app, fill, free } = await onSmallDisk(skip, scripted("Hello."));
+    await app.json("run", "Hi", "--session", "s");
+    const entries = app.entries("s");
+    async function expectReadable() {
+      expect(await app.json("log", "s")).toEqual(entries);
+      expect(await app.json("sessions", "--search", "hello")).toMatchObject([{ id: "s" }]);
+      expect((await app.logos("verify")).code).toBe(0);
+    }
+    truncateSync(app.mirrorFile("s"), 0);
+    expect(spawnSync("mount", ["-o", "remount,ro", app.home]).status).toBe(0);
+    await expectReadable();
+    spawnSync("mount", ["-o", "remount,rw", app.home]);
+    fill();
+    await expectReadable();
+    await app.json("rm", "s");
+    expect(await app.json("sessions")).toEqual([]);
+    free();
+    await app.expectVerified();
+  },
+);

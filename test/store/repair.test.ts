@@ -13,6 +13,7 @@ import { extendDigest } from "../../store/session/checkpoint/format.ts";
 import { checkpointOf } from "../../store/session/checkpoint/saver.ts";
 import { loadWholeSession } from "../../store/session/load.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { long } from "../support/long.ts";
 import { callingModel, expectFailure, makeCalls, project } from "../support/project.ts";
 import { neighboursOf, tableFile, withDatabase } from "../support/tables.ts";
 
@@ -92,36 +93,41 @@ test("a shared file with a damaged index is written again, and its sessions stay
   expect(readdirSync(join(app.home, "damaged"))).toHaveLength(1);
 });
 
-test("a result of 10 MB is stored once, is given whole, and goes with its last user", async () => {
-  const { app, logos } = await homeWith(["s"], "fetch");
-  await logos.session("s").fork({ as: "copy" });
-  await logos.close();
-  const isWhole = (entries) =>
-    entries.find(({ type }) => type === "tool.result").result.page.length === 5e6 + 6;
-  const files = readdirSync(app.home, { recursive: true, withFileTypes: true }).filter((each) =>
-    each.isFile(),
-  );
-  const sizes = files.map((each) => readFileSync(join(each.parentPath, each.name)).length);
-  expect(sizes.filter((size) => size > 2e6)).toEqual([1e7 + 8]);
-  expect(isWhole(await app.json("log", "copy"))).toBe(true);
+test.runIf(long)(
+  "a result of 10 MB is stored once, is given whole, and goes with its last user",
+  async () => {
+    const { app, logos } = await homeWith(["s"], "fetch");
+    await logos.session("s").fork({ as: "copy" });
+    await logos.close();
+    const isWhole = (entries) =>
+      entries.find(({ type }) => type === "tool.result").result.page.length === 5e6 + 6;
+    const files = readdirSync(app.home, { recursive: true, withFileTypes: true }).filter((each) =>
+      each.isFile(),
+    );
+    const sizes = files.map((each) => readFileSync(join(each.parentPath, each.name)).length);
+    expect(sizes.filter((size) => size > 2e6)).toEqual([1e7 + 8]);
+    expect(isWhole(await app.json("log", "copy"))).toBe(true);
 
-  const other = project({}, { "lone.jsonl": readFileSync(app.mirrorFile("s")) });
-  expectFailure(await other.logos("import", "lone.jsonl"), 1, /blob.*is missing.*logos export/);
-  other.write("s.jsonl", (await app.logos("export", "s")).stdout);
-  expectFailure(await app.logos("export", "s", "--out", "logos.json"), 2, /already exists/);
-  await other.json("import", "s.jsonl");
-  expect(isWhole(await other.json("log", "s"))).toBe(true);
-  await other.json("import", app.mirrorFile("s"), "--as", "beside");
+    const other = project({}, { "lone.jsonl": readFileSync(app.mirrorFile("s")) });
+    expectFailure(await other.logos("import", "lone.jsonl"), 1, /blob.*is missing.*logos export/);
+    other.write("s.jsonl", (await app.logos("export", "s")).stdout);
+    expectFailure(await app.logos("export", "s", "--out", "logos.json"), 2, /already exists/);
+    await other.json("import", "s.jsonl");
+    expect(isWhole(await other.json("log", "s"))).toBe(true);
+    await other.json("import", app.mirrorFile("s"), "--as", "beside");
 
-  const blobs = () => readdirSync(join(other.home, "blobs")).filter((name) => name !== "pending");
-  await other.json("rm", "s");
-  const [blob] = blobs();
-  await other.expectVerified();
-  await other.json("rm", "beside");
-  expect([blob.length, blobs()]).toEqual([64, []]);
-  rmSync(join(app.home, "blobs", blob));
-  expect(await failures(app)).toMatchObject({ s: expect.stringMatching(/blob.*Restore a backup/) });
-});
+    const blobs = () => readdirSync(join(other.home, "blobs")).filter((name) => name !== "pending");
+    await other.json("rm", "s");
+    const [blob] = blobs();
+    await other.expectVerified();
+    await other.json("rm", "beside");
+    expect([blob.length, blobs()]).toEqual([64, []]);
+    rmSync(join(app.home, "blobs", blob));
+    expect(await failures(app)).toMatchObject({
+      s: expect.stringMatching(/blob.*Restore a backup/),
+    });
+  },
+);
 
 test("a mirror whose keys were sorted is refused, and the cause is named", async () => {
   const mirror = readFileSync(

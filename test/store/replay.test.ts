@@ -2,6 +2,7 @@ import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { beforeAll, expect, test } from "vitest";
+import { long } from "../support/long.ts";
 import { calling, expectFailure, fixture, Project, project, scripted } from "../support/project.ts";
 import { tableFile } from "../support/tables.ts";
 import { startWorld } from "../support/world.ts";
@@ -100,7 +101,7 @@ test("a lost table is restored from a mirror that lagged, and no effect is repea
   await app.expectVerified();
 });
 
-test("a plugin's state is restored from its mirror", async () => {
+test.runIf(long)("a plugin's state is restored from its mirror", async () => {
   const world = await startWorld();
   const app = project({ plugins: { effects: world.plugin() } });
   await app.json("call", "bump");

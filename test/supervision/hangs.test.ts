@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "../support/languages.ts";
+import { long } from "../support/long.ts";
 import {
   callingModel,
   failure,
@@ -90,19 +91,22 @@ test.runIf(has.go)("a goroutine that runs on after its call is killed in the end
   await waitForExit((await world.run(1)).pid);
 });
 
-test("`restart` does not wait for a stuck call, nor `ps` for a frozen supervisor", async () => {
-  const world = await startWorld();
-  const app = project({ plugins: { a: unruly("a", { env: world.env }) } });
-  const logos = await app.connect();
-  const call = logos.call("a_hold");
-  await world.run(1);
-  await logos.restart("a");
-  (await world.run(2)).release();
-  expect(await call).toBe("hold done");
-  await logos.close();
-  process.kill(app.pidOf("supervisor"), "SIGSTOP");
-  expect((await app.logos("ps")).stderr).toMatch(/supervisor .* is frozen/);
-});
+test.runIf(long)(
+  "`restart` does not wait for a stuck call, nor `ps` for a frozen supervisor",
+  async () => {
+    const world = await startWorld();
+    const app = project({ plugins: { a: unruly("a", { env: world.env }) } });
+    const logos = await app.connect();
+    const call = logos.call("a_hold");
+    await world.run(1);
+    await logos.restart("a");
+    (await world.run(2)).release();
+    expect(await call).toBe("hold done");
+    await logos.close();
+    process.kill(app.pidOf("supervisor"), "SIGSTOP");
+    expect((await app.logos("ps")).stderr).toMatch(/supervisor .* is frozen/);
+  },
+);
 
 test("a slow tool is left alone, even if it blocks while it waits", async () => {
   const app = project({ plugins: { a: unruly("a", { hungMs }), b: unruly("b", { hungMs }) } });
