@@ -158,12 +158,7 @@ test("its drill goes through the approval, and its property finds nothing", asyn
     violations: [],
     sessions: [{ text: "Every server is upgraded." }],
   });
-  const options = {
-    prompts: ["2.0", "3.0"],
-    invariant: app.path("check.ts"),
-    seed: 1,
-    cases: long ? 20 : 5,
-  };
+  const options = { prompts: ["2.0", "3.0"], invariant: app.path("check.ts"), seed: 1, cases: 20 };
   const { failure } = await checkAgent({ config: app.path("logos.json"), ...options });
   expect(failure).toBeUndefined();
 });
