@@ -164,8 +164,7 @@ test("logos check with no file makes up the model's calls, and never runs an out
   });
 
   app.write("p.mjs", plugin("++kept"));
-  const flags = ["--seed", "1", "--save", "steps.json", ...(long ? [] : ["--cases", "5"])];
-  const { code, stdout } = await app.logos("check", ...flags);
+  const { code, stdout } = await app.logos("check", "--seed", "1", "--save", "steps.json");
   expect(stdout).toMatch(/The whole system, simulated:\nFAILED +kills change nothing/);
   expect(stdout).toContain("logos drill --steps steps.json");
   expect(JSON.parse(app.read("steps.json"))[0]).toHaveProperty("replies");

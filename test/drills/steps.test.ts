@@ -97,7 +97,7 @@ test("steps approve one call and deny another, and bring the model's replies wit
 /** The usual faults are many, and shrinking plays the drill again for each, so `npm test` names two. */
 const toShrink = long
   ? []
-  : ["--kill", "router@before-tool", "--kill", "tool@inside-tool:publish.1"];
+  : ["--kill", "router@before-tool", "--kill", "tool@inside-tool:publish.2"];
 
 test("faults strike inside an effect, and the failure shrinks to that one kill", async () => {
   const app = project(
