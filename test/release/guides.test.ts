@@ -52,6 +52,8 @@ const given = {
       if (sql.startsWith("SELECT")) return Object.entries(flags).sort();
       writeFileSync("flags", JSON.stringify({ ...flags, [String(name)]: value }));
     }`,
+  "users.mjs": `/** @param {string | null} cookie */
+    export const userOfCookie = async (cookie) => cookie === "id=7" ? { id: "u7", roles: [], plan: "pro" } : undefined;`,
   "books.ts": blocksOf("README.md").find(({ file }) => file === "books.ts").text,
   "shop.ts": readFileSync(join(root, "examples/refund/shop.ts"), "utf8"),
 };
@@ -76,7 +78,17 @@ function link(app, ...packages) {
 
 test("all the TypeScript and JavaScript in the manual is in whole files, which compile", async () => {
   const app = project(undefined, { "package.json": '{ "type": "module" }' });
-  link(app, "zod", "xstate", "vitest", "@types/node", "@ai-sdk/anthropic");
+  link(
+    app,
+    "zod",
+    "xstate",
+    "vitest",
+    "@types/node",
+    "@ai-sdk/anthropic",
+    "@ai-sdk/react",
+    "ai",
+    "openai",
+  );
   const written = pages.flatMap((page) =>
     blocksOf(page)
       .filter(({ language }) => /^[jt]s$/.test(language))
@@ -109,6 +121,37 @@ test("plugins", async () => {
   expect(await logos.call("look")).toBe("shut");
   await logos.call("open");
   expect(await logos.call("remind")).toBe("t:The invoice is due.");
+});
+
+test("serving, and chat front ends", async () => {
+  const { app, guide } = open("serving", { example: "starter" });
+  link(app, "openai");
+  guide.save("ask.mjs", "agent-api.mjs");
+  await guide.run("logos serve", {
+    async after(_, printed) {
+      const [, URL, TOKEN] = /(.*)\n.*Bearer (.*)/.exec(printed);
+      const chat = new GuideReader("docs/guides/chat.md", app, { bin, env: { URL, TOKEN } });
+      const answers = [];
+      for (const line of guide.block("curl").trim().split("\n"))
+        answers.push(await chat.shell(line));
+      const [, answer, events] = answers;
+      expect(events).toContain(JSON.stringify(JSON.parse(answer).text));
+      chat.save("chat.ts", "complete.mjs");
+      for (const program of ["ask.mjs", "complete.mjs"])
+        expect(await chat.shell(`node ${program}`)).toMatch(/\w/);
+    },
+  });
+  expect(app.read("workspace/notes/3.txt")).toContain("water the plants");
+  for (const text of ["ANN_KEY", '"user"']) checkConfig(guide.json(text), { folder: app.folder });
+  app.write(
+    "main.mjs",
+    `import { handler, logos } from "./agent-api.mjs";
+    const made = await handler.fetch(new Request("http://app.test/v1/sessions", { method: "POST", headers: { cookie: "id=7" } }));
+    console.log((await made.json()).owner);
+    await handler.drain();
+    await logos.close();`,
+  );
+  expect(await guide.shell("node main.mjs")).toBe("u7\n");
 });
 
 test("agents", async () => {

@@ -2,6 +2,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { program } from "../../runtime/cli/commands.ts";
+import { checkServerConfig } from "../../runtime/config/schema.ts";
+import { App } from "../../runtime/server/app.ts";
 import { pages } from "../support/manual.ts";
 import { root } from "../support/project.ts";
 
@@ -48,7 +50,7 @@ test("the reference has every key of the config", () => {
     typeof schema === "object" && schema !== null
       ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(keysIn)]
       : [];
-  const guides = ["models", "costs", "mcp", "supervision", "cluster", "plugins"];
+  const guides = ["models", "costs", "mcp", "supervision", "cluster", "plugins", "serving"];
   const settings = ["reference/config", ...guides.map((name) => `guides/${name}`)];
   const text = settings.map((name) => read(`docs/${name}.md`)).join("\n");
   const { mcpServers: _, ...ours } = JSON.parse(read("logos.schema.json")).properties;
@@ -56,4 +58,16 @@ test("the reference has every key of the config", () => {
   expect(keys.size).toBeGreaterThan(50);
   const named = (key) => new RegExp(`[\`". ]${key.replace("$", "\\$")}[\`",: ]`).test(text);
   expect([...keys].filter((key) => !named(key))).toEqual([]);
+});
+
+test("the reference has every route", () => {
+  const { routes } = new App(
+    undefined,
+    checkServerConfig({}, { folder: "" }, () => ""),
+  );
+  const page = readFileSync(join(root, "docs/reference/http.md"), "utf8");
+  const named = routes.map(
+    ({ method, path, isOpaque }) => `\`${isOpaque ? "" : `${method} `}${path}\``,
+  );
+  expect(named.filter((route) => !page.includes(route))).toEqual([]);
 });

@@ -22,7 +22,7 @@ export function blocksOf(page) {
 }
 
 /** Commands that run until Ctrl-C. */
-const runsUntilInterrupted = /^logos (inspect|up --watch|logs .*--follow)/;
+const runsUntilInterrupted = /^logos (inspect|serve|up --watch|logs .*--follow)/;
 
 /** Follows a page in a project, as its reader would. The test fails if a block goes unused. */
 export class GuideReader {

@@ -60,7 +60,7 @@ const postedPart = z.looseObject({
 });
 
 export const postedMessage = z.looseObject({
-  id: line(300),
+  id: line(256),
   role: z.enum(["user", "assistant", "system"]),
   parts: z.array(postedPart),
   metadata: z.unknown().optional(),
