@@ -24,7 +24,9 @@ export type ErrorCode =
   | "conflict"
   // Sessions
   | "unknown_session"
+  | "unknown_schedule"
   | "session_held"
+  | "settlement_required"
   | "round_limit"
   | "token_limit"
   | "context_full"

@@ -25,6 +25,8 @@ export type Capability = {
   approvalDepends?: boolean;
   /** How long a call may wait for approval before it is denied, in milliseconds. */
   approvalTimeoutMs?: number;
+  /** Set if the provider can find out whether an interrupted call took place. It first waits this long. */
+  reconcileAfterMs?: number;
   /** The tool stays in a model's list beside a tool search. */
   listed?: boolean;
   /** The rest of an MCP server's description of the tool, to be passed on to MCP clients. */

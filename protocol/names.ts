@@ -19,6 +19,9 @@ export function checkOwner(owner: string): string {
   return checkLine(owner, "An owner", maxOwnerChars);
 }
 
+/** A session's metadata go with every call, so they are kept small. */
+export const maxMetadataBytes = 16 * 1024;
+
 const maxKeyChars = 256;
 
 export function checkRequestKey(key: string): string {
@@ -91,6 +94,7 @@ export const systemCalls = {
   gc: "logos:gc",
   trial: "logos:trial",
   spend: "logos:spend",
+  schedule: "logos:schedule",
   ps: "logos:ps",
   mount: "logos:mount",
   swap: "logos:swap",

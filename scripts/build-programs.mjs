@@ -34,6 +34,7 @@ const external = [
   "@hono/*",
   "jose",
   "prom-client",
+  "standardwebhooks",
   "@ai-sdk/*",
   "@nats-io/*",
   "@modelcontextprotocol/*",

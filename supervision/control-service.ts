@@ -1,6 +1,7 @@
 // Answers the `logos:*` calls that clients, harnesses and plugins make to the supervisor, and keeps
 // the supervisor's row in the routing table current. A standalone supervisor and a cluster's leader
 // each run one `ControlService`. Every call is safe to repeat under the same id.
+
 import { isDeepStrictEqual } from "node:util";
 import type { WakeArgs } from "../actors/harness/requests.ts";
 import type { SpendArgs } from "../actors/harness/steps/model/owner-budget.ts";
@@ -16,6 +17,7 @@ import type { SupervisorContext } from "./context.ts";
 import type { ErasureRequest } from "./forgetting/erasure.ts";
 import type { GcArgs } from "./forgetting/forgetter.ts";
 import type { JoinArgs, LocalBackend } from "./local/backend.ts";
+import type { ScheduleRequest } from "./schedules/requests.ts";
 import { ChangeDetector } from "./status/change-detector.ts";
 import type { ProcessRow } from "./status/process-row.ts";
 import type { System } from "./system.ts";
@@ -36,7 +38,7 @@ export type ControlArgs = AssemblyArgs &
   WakeArgs & { node?: string };
 
 const { join, leave, wake, dequeue, remove, erase, gc, trial, ps } = systemCalls;
-const { mount, swap, unmount, restart, configure, spend } = systemCalls;
+const { mount, swap, unmount, restart, configure, spend, schedule } = systemCalls;
 const provides = [
   join,
   leave,
@@ -53,6 +55,7 @@ const provides = [
   restart,
   configure,
   spend,
+  schedule,
 ].map((name): Capability => ({ name, effect: "idempotent" }));
 
 type ControlServiceDeps = Pick<
@@ -111,6 +114,10 @@ export class ControlService implements Provider {
     }
     if (request.name === spend)
       return { result: await this.#system.ledger.answer({ ...(request.args as SpendArgs) }) };
+    if (request.name === schedule)
+      return {
+        result: await this.#system.schedules.answer(request.args as ScheduleRequest, request.id),
+      };
     if (request.name === dequeue) return { result: sessions.withdraw(session) };
     if (request.name === trial) {
       await this.#system.isolator.answer(request.args as IsolationRequest);

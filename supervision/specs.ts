@@ -1,10 +1,12 @@
 // The specs that tell a supervisor what to run. `runtime/specs/` builds them from the config, so
 // the supervisor knows nothing about config files or entry points.
+
 import type { UnmountMode } from "../actors/plugin/mount/unmounter.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Snapshot } from "../protocol/messages.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { PluginSource } from "../store/system/assembly-state.ts";
+import type { ScheduleDefinition } from "../store/system/schedules.ts";
 import type { ChildSpec } from "./children/child-spec.ts";
 import type { PoolSpec } from "./os/process-pool.ts";
 
@@ -99,6 +101,7 @@ export interface SystemSpec extends PoolSpec {
   workers: number;
   callDeaths: number;
   retention: Retention | undefined;
+  schedules: Map<string, ScheduleDefinition>;
   settings: ClientSettings;
   /**
    * Validates a plugin from a `mount` or `swap` call, as the config's are. `pin` is the machine

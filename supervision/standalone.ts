@@ -42,6 +42,7 @@ export async function startStandalone({
       control.updateRegistration();
       if (backend.keepAlive.serving) system.wakeScheduler.scanOnce();
       system.forgetter.reconcile(backend.keepAlive.serving);
+      system.schedules.reconcile(backend.keepAlive.serving);
       backend.keepAlive.review();
     },
     async windDown(signal) {

@@ -15,6 +15,7 @@ import { ModelNodes } from "./model-nodes.ts";
 import { Assembly, type ConfigChange } from "./plugins/assembly.ts";
 import type { AssemblyWriter } from "./plugins/assembly-writer.ts";
 import { PoisonCallIsolator } from "./plugins/poison-call-isolator.ts";
+import { Schedules } from "./schedules/schedules.ts";
 import { SessionAdmission } from "./sessions/admission.ts";
 import { SpendingLedger } from "./sessions/spending-ledger.ts";
 import { WakeScheduler } from "./sessions/wake-scheduler.ts";
@@ -32,6 +33,7 @@ export class System {
   readonly sessions: SessionAdmission;
   readonly wakeScheduler: WakeScheduler;
   readonly ledger: SpendingLedger;
+  readonly schedules: Schedules;
   readonly isolator: PoisonCallIsolator;
   readonly forgetter: Forgetter;
   readonly models: ModelNodes;
@@ -60,6 +62,7 @@ export class System {
     this.sessions = new SessionAdmission(context, this.harnesses);
     this.wakeScheduler = new WakeScheduler(context, this.sessions, this.harnesses);
     this.ledger = new SpendingLedger(context.transcript);
+    this.schedules = new Schedules(context);
     this.isolator = new PoisonCallIsolator(context);
     const { assembly, processLog, sessions, harnesses } = this;
     this.forgetter = new Forgetter(context, {
@@ -67,6 +70,7 @@ export class System {
       processLog,
       harnesses,
       remover: sessions.remover,
+      schedules: this.schedules,
     });
     this.#groups = new RestartGroups(context);
     this.models = new ModelNodes(context);
@@ -164,6 +168,7 @@ export class System {
   async close(): Promise<void> {
     await this.forgetter.close();
     await this.ledger.close();
+    await this.schedules.close();
     await this.#assemblyWriter.close();
     await this.processLog.close();
   }

@@ -16,6 +16,7 @@ import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import type { CompiledAgent } from "./agent/compile.ts";
+import type { UnknownOutcomeSetting } from "./guards/settlements.ts";
 import type { ApprovalSettings } from "./guards/tool-gate.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import type { StepRunners } from "./interpreter/chart-recorder.ts";
@@ -50,6 +51,7 @@ export interface HarnessSettings {
   toolSearch: ToolSearchSetting;
   agents?: NamedAgents;
   approvals?: ApprovalSettings;
+  unknownOutcomes?: UnknownOutcomeSetting;
   onFailpoint: FailpointHook;
 }
 
@@ -149,6 +151,7 @@ export class Harness {
       ...deps,
       callTimeoutMs,
       approvals: options.approvals,
+      unknownOutcomes: options.unknownOutcomes,
       activeAgent,
       agent,
       subAgents: this.#subAgents,

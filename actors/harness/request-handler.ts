@@ -139,8 +139,8 @@ export class RequestHandler {
     if (args.op === "undo") return this.#undos.answer(id, args);
     if (input && this.#caller.catalog.hooks("beforePrompt").length > 0)
       await this.#judge(id, input, signal);
-    const submits = args.op === "prompt" && args.submit;
     const beginsTurn = args.op === "prompt" || args.op === "send";
+    const submits = beginsTurn && args.submit;
     if (!this.#slot.isAdmitted)
       await this.#slot.waitFor({ id, input, beginsTurn, submits }, signal);
     assertSameRequest(this.#writer.state, id, input?.digest);
@@ -148,7 +148,7 @@ export class RequestHandler {
     // The request was cancelled while it waited, or had been answered before it was sent again.
     if (!this.#slot.isAdmitted) return this.#waitForOutcome(id, signal);
     await this.#undos.finish();
-    if (args.op === "prompt" && input) {
+    if (input && (args.op === "prompt" || submits)) {
       await this.#commitRequest(id, input, signal);
       return submits ? this.#positionOf(id) : this.#waitForOutcome(id, signal);
     }
@@ -157,12 +157,16 @@ export class RequestHandler {
     if (args.op === "resume") return this.#resumeLast(id, signal);
     if (args.op === "follow") return this.#follow(args.request, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
+    if (args.op === "settle") {
+      const refusal = await this.#writer.commit((batch) => this.#turns.settle(id, args, batch));
+      return refusal ? { error: refusal } : { result: null };
+    }
     if (args.op === "ring" && this.#isDrilled) {
       const { timer } = args;
       await this.#writer.commit((batch) => timer && this.#turns.ring(id, timer, batch));
       return { result: null };
     }
-    const ops = "prompt, send, call, resume, follow, cancel, decide, collect or undo";
+    const ops = "prompt, send, call, resume, follow, cancel, decide, settle, collect or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 

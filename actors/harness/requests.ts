@@ -8,6 +8,7 @@ import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { Usage } from "../../store/session/usage.ts";
+import type { Settlement } from "./guards/settlements.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
@@ -16,8 +17,8 @@ export type SessionArgs =
       Prompt,
       "text" | "files" | "steer" | "traceparent"
     >)
-  /** If the session is busy and `follow` is not set, this resolves once the event is recorded. */
-  | { op: "send"; event: ChartEvent; key?: string; follow?: boolean }
+  /** With `submit`, or if the session is busy and `follow` is not set, this resolves once the event is recorded. */
+  | { op: "send"; event: ChartEvent; key?: string; follow?: boolean; submit?: true }
   /** A tool call by an MCP client, which resolves to the tool's own outcome. */
   | { op: "call"; name: string; args: Json }
   | { op: "resume" }
@@ -25,6 +26,8 @@ export type SessionArgs =
   | { op: "follow"; request?: string }
   /** With `follow: false`, resolves once recorded. With no `calls`, only checks for a hold. */
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
+  /** Resolves once the settlement is recorded. */
+  | ({ op: "settle" } & Settlement)
   /** Tells the session that the other end of an `agent` call has an event for it. */
   | { op: "collect"; call: string }
   /** Fires a timer now. With none, it only wakes the session. Only a drilled system takes this. */
@@ -129,6 +132,15 @@ export function blockedReason(state: SessionState): LogosError | undefined {
       "session_held",
       `The unfinished turn of session "${session}" is on hold: ${phase.reason}. Read it with ` +
         `${run("log")}, then ${run("resume")} or ${run("cancel")}.`,
+    );
+  }
+  const { unsettled } = state.calls.unknown;
+  if (phase.type === "waiting" && unsettled.length > 0) {
+    const tools = [...new Set(unsettled.map(({ call }) => call.name))].join(", ");
+    const advice = `Find out, and say so with ${run("settle")}, adding --happened or --not-happened.`;
+    return new LogosError(
+      "settlement_required",
+      `Session "${session}" waits, because a call to ${tools} may or may not have taken effect. ${advice}`,
     );
   }
   if (phase.type !== "awaitingApproval") return undefined;

@@ -1,10 +1,9 @@
 // Reads the prompt or the event that a request carries, for `RequestHandler`.
 
 import { LogosError } from "../../protocol/errors.ts";
-import { isObject } from "../../protocol/json.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { VerdictEntry } from "../../store/session/calls/verdicts.ts";
-import { digestOf } from "../../store/session/conversation/context.ts";
+import { digestOfValue } from "../../store/session/conversation/context.ts";
 import { infoOfFile } from "../../store/session/conversation/files.ts";
 import type { Keyed, Prompt } from "../../store/session/entries.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
@@ -32,7 +31,7 @@ export async function turnInputOf(
   if (!given) return undefined;
   const { files, steer, traceparent } = args.op === "prompt" ? args : {};
   const hasKey = "key" in args && args.key !== undefined;
-  const digest = hasKey ? digestOfRequest([given, files?.map(infoOfFile)]) : undefined;
+  const digest = hasKey ? digestOfValue([given, files?.map(infoOfFile)]) : undefined;
   assertSameRequest(state, request, digest);
   // A request that was recorded has been checked, perhaps by an earlier version of the agent.
   const event = isRecorded(state, request) ? given : await parseOutsideEvent(events, given);
@@ -64,15 +63,6 @@ function promptOf({ type, text, ...rest }: ChartEvent): Prompt | undefined {
 
 export function isRecorded(state: SessionState, request: string): boolean {
   return !!state.turnOf(request) || state.queue.has(request);
-}
-
-/** The order of an object's keys does not count, since a client that retries may build it anew. */
-export function digestOfRequest(body: unknown): string {
-  const sorted = (_: string, value: unknown): unknown =>
-    isObject(value)
-      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
-      : value;
-  return digestOf(JSON.stringify(body, sorted));
 }
 
 /** Throws if the session has recorded something else under this request's key. */

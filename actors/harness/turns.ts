@@ -21,6 +21,7 @@ import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
 import { isDisposable, migrateAgent } from "./agent/migrate.ts";
 import { recordDecision, withdrawDeferred } from "./guards/decisions.ts";
+import { recordSettlement, type Settlement } from "./guards/settlements.ts";
 import { unfinishedCleanup } from "./interpreter/cleanup.ts";
 import { deliverDeferred } from "./interpreter/idle-state.ts";
 import type { Interpreter } from "./interpreter/interpreter.ts";
@@ -164,6 +165,16 @@ export class Turns {
       };
     recordDecision(state, request, [...new Set(calls)], decision, batch);
     return undefined;
+  }
+
+  /** Records what became of a call whose outcome was unknown, or returns why not. */
+  settle(request: string, settlement: Settlement, batch: SessionBatch): Failure | undefined {
+    const { state } = this.#writer;
+    this.resume(batch);
+    if (state.turnOf(request)) return undefined;
+    return isInPhase(state, "held")
+      ? this.#refusal("settlement")
+      : recordSettlement(state, request, settlement, batch);
   }
 
   /**

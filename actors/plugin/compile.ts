@@ -82,6 +82,7 @@ const commonToolKeys = [
   "timeoutMs",
   "approval",
   "approvalTimeoutMs",
+  "reconcileAfterMs",
   "examples",
   "run",
 ];
@@ -90,7 +91,7 @@ const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
   state: [],
   reversible: ["anchor", "undo", "keys", "fingerprint"],
   idempotent: ["compensate"],
-  outward: ["compensate"],
+  outward: ["compensate", "reconcile"],
 };
 
 /** Checks a module's default export, since a plugin in JavaScript has had no type check. */
@@ -206,7 +207,12 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
     approvalTimeoutMs === undefined || isApprovalTimeout(approvalTimeoutMs),
     '"approvalTimeoutMs" must be a whole number above 0',
   );
-  const { examples = [] } = definition;
+  const { examples = [], reconcile, reconcileAfterMs } = definition;
+  assertValid(
+    reconcileAfterMs === undefined ||
+      (reconcile && (reconcileAfterMs === 0 || isTimeout(reconcileAfterMs))),
+    '"reconcileAfterMs" must be a whole number of milliseconds, beside "reconcile"',
+  );
   assertValid(
     Array.isArray(examples) && examples.every(isObject),
     '"examples" must be a list of arguments',
@@ -218,6 +224,7 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   const capability: Capability = { name, effect, description, input: schema, timeoutMs };
   if (approval) capability[approval === true ? "approval" : "approvalDepends"] = true;
   if (approvalTimeoutMs) capability.approvalTimeoutMs = approvalTimeoutMs;
+  if (reconcile) capability.reconcileAfterMs = reconcileAfterMs ?? 0;
   if (staysListed in definition) capability.listed = true;
   return { capability, parse, definition };
 }

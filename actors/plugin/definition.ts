@@ -151,6 +151,18 @@ export interface ToolDefinition<
    */
   fingerprint?(key: string): MaybePromise<string | null | Record<string, string>>;
 
+  /**
+   * For `outward`: finds out whether a call took place, after its process has died or its time has run out.
+   * Returns `{ result }` if it did, and null if it did not, in which case it runs again with the same
+   * `ctx.key`. Throws if that cannot be known.
+   */
+  reconcile?(
+    args: ArgsOf<Input>,
+    ctx: ToolContext<State, Event>,
+  ): MaybePromise<{ result: unknown } | null>;
+  /** How long to wait before `reconcile`, for a request that is still on its way, in milliseconds. The default is 0. */
+  reconcileAfterMs?: number;
+
   /** For `outward` and `idempotent`: makes up for a call when its session is undone. */
   compensate?(args: ArgsOf<Input>, result: Stored, ctx: UndoContext): unknown;
 }

@@ -314,7 +314,9 @@ class PluginService implements Service {
       return { result };
     }
     if (scopeOf(this.#runtime, request)) await this.#removals.beforeCall(request);
-    if (this.#executor.isDuplicate(request.id)) return this.#executor.answerDuplicate(request);
+    const answer =
+      this.#executor.isDuplicate(request.id) && (await this.#executor.answerDuplicate(incoming));
+    if (answer) return answer;
     if (isAmong(request.id, this.#refused))
       throw new LogosError(
         "cancelled",

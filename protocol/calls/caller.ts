@@ -55,7 +55,8 @@ export class Caller {
 
   /** Makes a call. This never rejects: every way that a call can end is an outcome. */
   call(request: Request, options: CallerOptions): Promise<Outcome> {
-    return new OutgoingCall(this.#callDeps, request, options).run();
+    const call = new OutgoingCall(this.#callDeps, request, options);
+    return options.route.reconcileAfterMs === undefined ? call.run() : runReconciling(call);
   }
 
   /** Makes a call that is harmless to repeat, under a new id. Returns its result, or throws. */
@@ -113,5 +114,17 @@ export class Caller {
     this.#wokenAt.set(node, count);
     const request = { id: mintCallId(uniqueId(), 1), name: systemCalls.wake, args: { node } };
     this.#bus.call(systemNodes.supervisor, request).catch(() => {});
+  }
+}
+
+/** One more attempt may be spent on waiting for a run that has timed out, and the next then reconciles it. */
+const maxReconcilingAttempts = 2;
+
+async function runReconciling(first: OutgoingCall): Promise<Outcome> {
+  for (let [call, attempts] = [first, 0]; ; attempts += 1) {
+    const outcome = await call.run();
+    const next = attempts < maxReconcilingAttempts && call.askingAgain(outcome);
+    if (!next) return outcome;
+    call = next;
   }
 }

@@ -4,7 +4,7 @@
 
 import { setMaxListeners } from "node:events";
 import { CancelToken, untilAborted } from "../async/cancel-token.ts";
-import type { Deadlines } from "../async/deadlines.ts";
+import { type Deadlines, maxTimeoutMs } from "../async/deadlines.ts";
 import type { Bus, OnProgress, Request } from "../bus/bus.ts";
 import { linkLost } from "../bus/rpc-channel.ts";
 import { type CallOrigin, originOf } from "../call-id.ts";
@@ -89,6 +89,7 @@ export class OutgoingCall {
   /** The destination in the caller's transcript, which is where its replacement would resend the call. */
   #recorded: Destination;
   #mayHaveReached: boolean;
+  #wasAnswered = false;
   /** The first incarnation that the call may have reached, if this process sent it there. */
   #firstIncarnation: string | undefined;
   /** The answer to the attempt that is in flight. */
@@ -112,6 +113,36 @@ export class OutgoingCall {
     this.#mayHaveReached = needsOneIncarnation(route)
       ? incarnation !== undefined
       : options.resent === true;
+  }
+
+  /**
+   * Returns the call that asks the provider again, if this one ended in doubt and the provider can reconcile.
+   * A call that was cancelled is left as it is, and so is one whose provider has failed.
+   */
+  askingAgain(outcome: Outcome): OutgoingCall | undefined {
+    const { signal, cancelToken, destinationLog } = this.#options;
+    const { reconcileAfterMs } = this.#route;
+    const isCancelled = signal?.aborted || cancelToken?.reason;
+    const mayHelp = this.#wasAnswered || this.#token.reason?.code === "timeout";
+    if (
+      reconcileAfterMs === undefined ||
+      !hasErrorCode(outcome, "outcome_unknown") ||
+      isCancelled ||
+      !mayHelp
+    )
+      return undefined;
+    const { timeoutMs } = this.#request;
+    const request = {
+      ...this.#request,
+      timeoutMs: timeoutMs && Math.min(timeoutMs + reconcileAfterMs, maxTimeoutMs),
+    };
+    const log = destinationLog && { ...destinationLog, sent: undefined };
+    return new OutgoingCall(this.#deps, request, {
+      ...this.#options,
+      route: this.#route,
+      resent: true,
+      destinationLog: log,
+    });
   }
 
   /** Nothing is awaited on the usual path to the socket, so calls are sent in the order made. */
@@ -138,7 +169,8 @@ export class OutgoingCall {
         const changesBefore = bus.changes.count;
         const incarnation = bus.table.node(this.#route.node)?.incarnation;
         const outcome = await this.#attempt(incarnation);
-        if (!isTransient(outcome)) return this.#applyLimits(outcome);
+        this.#wasAnswered = !isTransient(outcome);
+        if (this.#wasAnswered) return this.#applyLimits(outcome);
 
         const mayKillProvider = this.#isTool || isHookName(this.#request.name);
         if (incarnation && mayKillProvider && !wasNotAccepted(outcome))

@@ -23,6 +23,7 @@ export type Route = {
   /** The plugin that has the tool's `approval` function, unless the config overrules that. */
   approvalBy?: string;
   approvalTimeoutMs?: number;
+  reconcileAfterMs?: number;
 };
 
 /** A route, and for a provider with no stream, the one incarnation that may receive the call. */
@@ -122,8 +123,9 @@ export class Catalog {
       provides.some((each) => each.approvalDepends && each.name === name),
     );
     const approvalBy = approval || this.overrulesApproval(name) ? undefined : asker?.id;
-    const { approvalTimeoutMs } = capability;
-    return (approvalBy ?? approvalTimeoutMs) ? { ...route, approvalBy, approvalTimeoutMs } : route;
+    const { approvalTimeoutMs, reconcileAfterMs } = capability;
+    if ((approvalBy ?? approvalTimeoutMs ?? reconcileAfterMs) === undefined) return route;
+    return { ...route, approvalBy, approvalTimeoutMs, reconcileAfterMs };
   }
 
   /** Whether the config says of this tool that it does or does not need approval. */

@@ -78,6 +78,7 @@ const provides = listOf(
     approval: optional(flag),
     approvalDepends: optional(flag),
     approvalTimeoutMs: optional(count),
+    reconcileAfterMs: optional(count),
     listed: optional(flag),
     mcp: optional(isObject),
   }),

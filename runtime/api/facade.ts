@@ -12,11 +12,14 @@ import type { Client } from "../client/client.ts";
 import { ensureSession, openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import { listSessions } from "../client/session-list.ts";
+import type { Schedule } from "./schedule-types.ts";
 import type {
   CallOptions,
   DecisionOptions,
   Logos,
   PluginStatus,
+  PromptInput,
+  PromptOptions,
   Session,
   UndoOptions,
 } from "./types.ts";
@@ -40,6 +43,9 @@ const listKeys = [
 const flags = ["approved", "force", "dryRun", "steer", "follow", "loop"];
 const signals = ["signal", "detach"];
 const processesTimeoutMs = 5000;
+
+// This is loaded at its first use, since most programs have no schedule.
+const schedules = () => import("../client/schedules.ts");
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
 export function checkMethodOptions<Options>(
@@ -137,6 +143,18 @@ export function createHandle(client: Client): Logos {
       for (const id of report.erased) client.sessionCaller.forget(id);
       return report;
     },
+    createSchedule: async (name, options) => {
+      await (await schedules()).createSchedule(client, name, options);
+      return scheduleHandle(client, name);
+    },
+    schedule: (name) => scheduleHandle(client, name),
+    schedules: async (options = {}) => {
+      await client.ask(systemCalls.schedule, { op: "sync" });
+      return (await schedules()).listSchedules(
+        client.transcript,
+        checkMethodOptions(options, "schedules", ["owner", "firings"]),
+      );
+    },
     spending: async (owner) =>
       (await client.ask(systemCalls.spend, { owner: checkOwner(owner) })) as Spending,
     close: () => client.close(),
@@ -155,13 +173,20 @@ async function callWith(
   });
 }
 
+function scheduleHandle(client: Client, name: string): Schedule {
+  const ask = (op: string) => async (): Promise<void> =>
+    void (await client.ask(systemCalls.schedule, { op, name }));
+  const run: Schedule["run"] = async () => (await schedules()).runSchedule(client, name);
+  return { name, pause: ask("pause"), resume: ask("resume"), remove: ask("remove"), run };
+}
+
 function sessionHandle(session: ClientSession): Session {
   const decisionKeys = ["seq", "session", "by", ...turnKeys];
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
       session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, ...promptKeys])),
-    submit: async (text, options = {}) =>
+    submit: async (text: PromptInput | object, options: PromptOptions = {}) =>
       session.submit(text, checkMethodOptions(options, "submit", promptKeys)),
     send: async (event, options = {}) =>
       session.send(event, checkMethodOptions(options, "send", [...turnKeys, "key"])),
@@ -193,6 +218,11 @@ function sessionHandle(session: ClientSession): Session {
         throw new LogosError("bad_usage", 'decide() needs "approved", as true or false.');
       await session.recordDecision(decision as Decision);
     },
+    unsettled: () => session.unsettled(),
+    settle: async (options) =>
+      session.settle(
+        checkMethodOptions(options, "settle", ["happened", "result", "seq", "session", "by"]),
+      ),
     undo: async (options = {}) =>
       session.undo(withPlanDigest(checkMethodOptions(options, "undo", ["to", ...undoKeys]))),
     rewind: async (options = {}) =>

@@ -11,6 +11,7 @@ import type { Spending } from "../../store/system/spending.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { PluginConfig } from "../config/schema.ts";
 import type { EventFor, SessionEventOf, TypedCall, ValueOf } from "./inferred.ts";
+import type { Schedule, ScheduleInfo, ScheduleOptions } from "./schedule-types.ts";
 
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state. */
@@ -153,6 +154,26 @@ export type PendingCall = {
   session?: string;
 };
 
+/** A call that may or may not have taken effect, and waits for a person to say which. */
+export type UnsettledCall = Pick<PendingCall, "seq" | "tool" | "args" | "session"> & {
+  /** The `ctx.key` that the tool was given, by which the other system may know the call. */
+  key: string;
+  /** Why the outcome is unknown. */
+  reason: string;
+};
+
+export interface SettleOptions {
+  happened: boolean;
+  /** The call's result, if it happened. The default is a sentence which says that it did. */
+  result?: Json;
+  /** The `seq` of the call. The default is the unsettled call, if there is only one. */
+  seq?: number;
+  /** The session that made the call. This is needed only if sub-agents have calls with the same `seq`. */
+  session?: string;
+  /** Who says so, for the record. The default is the name of this process's user. */
+  by?: string;
+}
+
 export interface DecisionOptions extends TurnOptions {
   /** The `seq` of the call to decide. The default is the pending call, if there is only one. */
   seq?: number | "all";
@@ -195,6 +216,8 @@ export type SessionInfo = SessionStatus & {
   firstPrompt: string;
   /** The session's own calls that await approval. */
   pending?: PendingCall[];
+  /** The session's own calls that wait to be settled. */
+  unsettled?: UnsettledCall[];
   /** When the chart's next timer is due. */
   wakesAt?: number;
   /** The session whose sub-agent this is. */
@@ -242,6 +265,8 @@ export interface Session<A extends Agent = Agent> {
   prompt(input: PromptInput, options?: TurnOptions & PromptOptions): Promise<TurnResult>;
   /** Works as `prompt` does, but resolves once the prompt is recorded. `key` defaults to a new one. */
   submit(input: PromptInput, options?: PromptOptions): Promise<Submitted>;
+  /** Works as `send` does, but resolves once the event is recorded. */
+  submit(event: EventFor<A>, options?: KeyOption): Promise<Submitted>;
   /**
    * Sends the chart an event, and resolves once the work that it starts has ended or is waiting. If
    * the session was busy already, resolves once the event is recorded.
@@ -281,6 +306,10 @@ export interface Session<A extends Agent = Agent> {
       reason?: string;
     },
   ): Promise<void>;
+  /** The calls whose outcomes are unknown, and that the turn waits for. */
+  unsettled(): Promise<UnsettledCall[]>;
+  /** Says whether such a call took effect, and resolves once that is recorded. The turn then goes on. */
+  settle(options: SettleOptions): Promise<void>;
   /** Undoes the calls after position `to` of the log. The default is 0, which undoes all of them. */
   undo(options?: UndoOptions & { to?: number }): Promise<UndoReport>;
   /**
@@ -328,6 +357,11 @@ export interface Logos {
   erase(options: { owner: string; force?: boolean }): Promise<ErasureReport>;
   /** Returns what an owner has used this hour, day and month. Only `limits.ownerBudget` has it counted. */
   spending(owner: string): Promise<Spending>;
+  /** Adds a schedule, which stays through restarts. If one has the name, it is replaced, and fires no slot again. */
+  createSchedule(name: string, options: ScheduleOptions): Promise<Schedule>;
+  schedule(name: string): Schedule;
+  /** Lists the schedules and reminders, by default everyone's, with their last `firings`, by default 10. */
+  schedules(options?: { owner?: string; firings?: number }): Promise<ScheduleInfo[]>;
   /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */

@@ -85,6 +85,24 @@ printing("deny <id> [call]", 'refuse a withheld call: its number, or "all"')
   .action(async (id, call, own) =>
     (await turns()).decide(id, call, { ...all(own), approved: false }),
   );
+printing("settle <id> [call]", "say whether a call whose outcome is unknown took effect")
+  .option("--happened", "it did")
+  .option("--not-happened", "it did not, so the model may try again")
+  .option("--result <json>", "with --happened: the result to give the model")
+  .option("--by <name>", "who says so, for the record (default: your user's name)")
+  .action(async (id, call, own) => (await turns()).settle(id, call, all(own)));
+printing("pending", "list all that waits for a person, across sessions")
+  .option("--owner <name>", "only in this owner's sessions")
+  .action(async (own) => (await import("./sessions/pending.ts")).pending(all(own)));
+printing(
+  "schedules [action] [name]",
+  "list the schedules, or show, pause, resume, run or remove one",
+)
+  .option("--owner <name>", "list only this owner's")
+  .option("--all", "with resume: all that are paused")
+  .action(async (action, name, own) =>
+    (await import("./system/schedules.ts")).schedules(action, name, all(own)),
+  );
 printing("undo <id>", "take back what a session's calls did")
   .option("--to <n>", "keep the calls up to this position in `logos log`")
   .option("--dry-run", "only say what would be done")

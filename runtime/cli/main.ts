@@ -7,7 +7,7 @@ import { printErr } from "./output.ts";
 
 function exitCodeFor(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-  if (hasCode(error, "approval_required")) {
+  if (hasCode(error, "approval_required", "settlement_required")) {
     printErr(error.message);
     return 3;
   }

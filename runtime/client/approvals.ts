@@ -122,12 +122,16 @@ function selectPending(
 }
 
 function checkDecision({ by, args }: Pick<Decision, "by" | "args">, calls: number): void {
-  if (by !== undefined) checkLine(by, '"by"', maxNameChars);
+  checkDecider(by);
   if (args !== undefined && !(isObject(args) && calls === 1))
     throw new LogosError(
       "bad_usage",
       '"args" must be an object, and can be given for only one call at a time.',
     );
+}
+
+export function checkDecider(by: string | undefined): void {
+  if (by !== undefined) checkLine(by, '"by"', maxNameChars);
 }
 
 /** A user of a container may have no name. */

@@ -3,7 +3,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
-import { checkOwner, checkSessionId, toolPatternPattern } from "../../protocol/names.ts";
+import {
+  checkOwner,
+  checkSessionId,
+  maxMetadataBytes,
+  toolPatternPattern,
+} from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { type Profile, profileIn, readOpening } from "../../store/session/profile.ts";
 import { assertSessionExists, createSession, unknownSession } from "../../store/session/tree.ts";
@@ -13,7 +18,6 @@ import type { OpenOptions, SessionOptions } from "../api/types.ts";
 import type { Client } from "./client.ts";
 import { ClientSession, newSessionId } from "./session.ts";
 
-const maxMetadataBytes = 16 * 1024;
 const maxToolPatterns = 1024;
 
 /**
@@ -104,7 +108,7 @@ function checkedMetadata(given: unknown): JsonObject | undefined {
   if (given === undefined) return undefined;
   const metadata = toJson(given, "The metadata");
   if (!isObject(metadata)) return refuse('"metadata" must be a JSON object.');
-  // The metadata go with every call, so they are kept small.
+
   if (Buffer.byteLength(JSON.stringify(metadata)) <= maxMetadataBytes) return metadata;
   throw new LogosError("too_large", `The metadata are over ${maxMetadataBytes / 1024} KiB.`);
 }

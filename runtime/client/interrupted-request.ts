@@ -33,6 +33,7 @@ const requestNames: Partial<Record<SessionArgs["op"], string>> = {
   prompt: "prompt",
   send: "event",
   decide: "decision",
+  settle: "settlement",
   undo: "undo",
 };
 

@@ -18,6 +18,7 @@ import { summaryOf } from "../../store/session/summary.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { SessionInfo, SessionListOptions, SessionPage } from "../api/types.ts";
 import { pendingIn } from "./approvals.ts";
+import { unsettledIn } from "./settlements.ts";
 
 const defaultLimit = 50;
 const maxLimit = 1000;
@@ -85,7 +86,12 @@ function listedInfoOf(state: SessionState): SessionInfo {
   const summary = summaryOf(state);
   const info = infoOf(summary);
   const pending = summary.awaits?.approvals ? pendingIn([state]) : [];
-  return pending.length > 0 ? { ...info, pending } : info;
+  const unsettled = summary.awaits?.outcomes ? unsettledIn([state]) : [];
+  return {
+    ...info,
+    ...(pending.length > 0 && { pending }),
+    ...(unsettled.length > 0 && { unsettled }),
+  };
 }
 
 function infoOf(summary: SessionSummary): SessionInfo {

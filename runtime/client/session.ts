@@ -5,7 +5,7 @@ import { checkEvent } from "../../actors/chart/effects.ts";
 import type { RequestTarget, SessionArgs, TurnResult } from "../../actors/harness/requests.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode, prefixed, toError } from "../../protocol/errors.ts";
-import type { Json } from "../../protocol/json.ts";
+import { isObject, type Json } from "../../protocol/json.ts";
 import {
   checkRequestKey,
   checkSessionId,
@@ -35,8 +35,10 @@ import type {
   SessionFile,
   SessionInfo,
   SessionSnapshot,
+  SettleOptions,
   Submitted,
   TurnOptions,
+  UnsettledCall,
 } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
 import { pendingIn, sendDecision } from "./approvals.ts";
@@ -45,6 +47,7 @@ import { recordedUnder } from "./interrupted-request.ts";
 import { promptOfParts, readPromptFiles, textPrompt } from "./prompt-parts.ts";
 import { eventsOf } from "./session-events.ts";
 import { infoOfSession } from "./session-list.ts";
+import { sendSettlement, unsettledIn } from "./settlements.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 import { type RewindArgs, rewindRequestOf, type UndoArgs, undoRequestOf } from "./undo-requests.ts";
@@ -86,18 +89,25 @@ export class ClientSession {
   }
 
   async submit(
-    given: PromptInput,
+    given: PromptInput | object,
     { key = uniqueId(), ...options }: PromptOptions = {},
   ): Promise<Submitted> {
-    const seq: unknown = await this.#withPrompt(given, { ...options, key }, (args) =>
-      this.#turn({ ...args, submit: true }, {}, {}),
-    );
+    const record = (args: SessionArgs & { op: "prompt" | "send" }): Promise<TurnResult> =>
+      this.#turn({ ...args, submit: true }, {}, {});
+    const seq: unknown = await (isObject(given)
+      ? record({ op: "send", event: checkEvent(given), ...keyIn({ key }) })
+      : this.#withPrompt(given as PromptInput, { ...options, key }, record));
     return { key, seq: seq as number };
   }
 
-  async wait({ key, detach }: KeyOption & TurnOptions): Promise<TurnResult> {
+  /** `after` is the position from which the callbacks are given entries. */
+  async wait({
+    key,
+    after,
+    ...watch
+  }: KeyOption & WatchedTurn & { after?: number }): Promise<TurnResult> {
     const named = key !== undefined && { request: requestIdOf("", checkRequestKey(key)) };
-    return this.#turn({ op: "follow", ...named }, { onwards: true }, { detach });
+    return this.#turn({ op: "follow", ...named }, { after, onwards: !named, ...named }, watch);
   }
 
   /** A text is sent with nothing awaited first, so that prompts and cancels keep the order of their calls. */
@@ -232,6 +242,14 @@ export class ClientSession {
     );
   }
 
+  async unsettled(): Promise<UnsettledCall[]> {
+    return unsettledIn(await new SessionTree(this.#transcript, this.id).read());
+  }
+
+  settle(options: SettleOptions): Promise<void> {
+    return sendSettlement(this.#client, this.id, options);
+  }
+
   async undo(options: UndoArgs): Promise<UndoReport> {
     return (await this.#ask(await undoRequestOf(this.#transcript, this.id, options))) as UndoReport;
   }
@@ -295,14 +313,15 @@ export class ClientSession {
     return client.systemCalls.next(async (id) => {
       const request = new TurnRequest(client, this.id, id, { ...args, ...this.#target });
       const after = range.after ?? request.start.then(({ seq }) => seq);
-      const followed = range.onwards ? { ...range, after } : { request: request.id, after };
+      const followed = { request: range.onwards ? undefined : request.id, ...range, after };
       const follower = this.#followerOf(followed, watch);
       const onWait = async (state: SessionState): Promise<void> => {
         await follower?.read();
         watch.onWait?.(snapshotOf(state));
       };
       const open = client.openRequests.get(this.id) ?? new Set();
-      if (!range.onwards) client.openRequests.set(this.id, open.add(request));
+      if (!range.onwards && args.op !== "follow")
+        client.openRequests.set(this.id, open.add(request));
       let result: TurnResult | undefined;
       try {
         result = (await request.run({

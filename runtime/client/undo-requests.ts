@@ -1,8 +1,8 @@
 // Checks the options of an undo or a rewind, and makes the request that `ClientSession` sends.
 import type { SessionArgs } from "../../actors/harness/requests.ts";
-import { digestOfRequest } from "../../actors/harness/turn-input.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { checkRequestKey } from "../../protocol/names.ts";
+import { digestOfValue } from "../../store/session/conversation/context.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { maxRewoundTurns } from "../../store/session/state.ts";
 import { assertSessionExists } from "../../store/session/tree.ts";
@@ -67,7 +67,7 @@ function requestOf(
   { dryRun = false, plan, key }: WithDigest<UndoOptions>,
   asked: object,
 ): SessionArgs & { op: "undo" } {
-  const keyed = key !== undefined && { key: checkRequestKey(key), digest: digestOfRequest(asked) };
+  const keyed = key !== undefined && { key: checkRequestKey(key), digest: digestOfValue(asked) };
   return { op: "undo", to, dryRun, ...(plan !== undefined && { plan }), ...keyed };
 }
 

@@ -1,18 +1,14 @@
 // The schema of the config's `agents`, used by `schema.ts`.
 import { z } from "zod";
-import { agentNamePattern, toolPatternPattern } from "../../protocol/names.ts";
+import { agentNamePattern } from "../../protocol/names.ts";
 import { modelName } from "./models.ts";
-import { type ConfigContext, pathIn } from "./values.ts";
+import { type ConfigContext, pathIn, toolPatterns } from "./values.ts";
 
 const maxAgents = 100;
 
 const agentName = z
   .string()
   .regex(agentNamePattern, "an agent's name is a letter, then up to 47 of [A-Za-z0-9_-]");
-
-export const toolPatterns = z
-  .array(z.string().regex(toolPatternPattern, "it is not a tool's name, or one with a *"))
-  .max(1024);
 
 export function agentsIn(context: ConfigContext) {
   const agent = z.strictObject({
@@ -39,11 +35,26 @@ export function agentsIn(context: ConfigContext) {
 type Named = {
   agents?: z.output<ReturnType<typeof agentsIn>>;
   models: Record<string, unknown>;
+  schedules?: Record<string, { profile?: { agent?: string } }>;
+  webhooks?: Record<string, { agent?: string }>;
 };
 
-/** Adds an issue for each model or agent that an agent names, and that the config does not have. */
+/** Adds an issue for each model or agent that the config names, and that the config does not have. */
 export function checkAgentNames({ value, issues }: z.core.ParsePayload<Named>): void {
-  const { agents = {}, models } = value;
+  const { agents = {}, models, schedules = {}, webhooks = {} } = value;
+  const starters = [
+    ...Object.entries(schedules).map(([name, { profile }]) => ["schedules", name, profile?.agent]),
+    ...Object.entries(webhooks).map(([name, { agent }]) => ["webhooks", name, agent]),
+  ] as [string, string, string?][];
+  for (const [key, name, agent] of starters) {
+    if (agent !== undefined && !Object.hasOwn(agents, agent))
+      issues.push({
+        code: "custom",
+        input: agent,
+        path: [key, name, "agent"],
+        message: `"agents" has no "${agent}"`,
+      });
+  }
   for (const [name, agent] of Object.entries(agents)) {
     const refuse = (key: string, message: string): void =>
       void issues.push({ code: "custom", input: agent, path: ["agents", name, key], message });

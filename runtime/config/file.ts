@@ -8,7 +8,6 @@ import { readJsonFile } from "./json-file.ts";
 import { translateConfig } from "./mcp/foreign-formats.ts";
 import { canonicalPath } from "./paths.ts";
 import { checkConfig, checkServerConfig, type Settings } from "./schema.ts";
-import type { ServerConfig } from "./server.ts";
 
 export function readConfig(file: string): Settings {
   const { config, origin, locate, ignoredKeys } = parseConfig(file);
@@ -21,7 +20,7 @@ export function readConfig(file: string): Settings {
   return settings;
 }
 
-export function readServerConfig(file: string): ServerConfig {
+export function readServerConfig(file: string): ReturnType<typeof checkServerConfig> {
   const { config, origin, locate } = parseConfig(file);
   return checkServerConfig(config, origin, locate);
 }

@@ -15,6 +15,7 @@ import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp/mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
 import { checkPrices, ownerBudget } from "./owner-budget.ts";
+import { schedule, scheduleName } from "./schedules.ts";
 import { type ServerConfig, serverIn } from "./server.ts";
 import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";
 import {
@@ -33,6 +34,7 @@ import {
   stringLike,
 } from "./values.ts";
 import { type ConfigOrigin, expand, variablesIn } from "./variables.ts";
+import { type Webhooks, webhooks, withSecrets } from "./webhooks.ts";
 
 const toolName = z.string().regex(toolNamePattern, "it cannot name a tool");
 
@@ -102,6 +104,15 @@ function pluginIn(context: ConfigContext) {
     }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
     z.strictObject({ builtin: z.literal("memory"), env, ...policy }),
+    z.strictObject({
+      builtin: z.literal("reminders"),
+      /** The most reminders that one owner may have, up to 1,000. The default is 20. */
+      maxReminders: count.max(1000).optional(),
+      /** How far ahead a reminder must be at least, in milliseconds. The default is 60,000. */
+      minDelayMs: milliseconds.optional(),
+      env,
+      ...policy,
+    }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
     z.strictObject({ ...skills, root, env, ...policy }),
     z.strictObject({ path: uncheckedPath, ...pinned }),
@@ -164,6 +175,14 @@ function schemaFor(context: ConfigContext) {
         .optional()
         .describe("How calls wait for approval."),
       /**
+       * What follows a call whose outcome is unknown. With the default, "tell", the model is told. With
+       * "approve", a repeat of the call also needs approval. With "wait", the turn waits for `logos settle`.
+       */
+      unknownOutcomes: z
+        .enum(["tell", "approve", "wait"])
+        .optional()
+        .describe("What follows a call that may or may not have taken effect."),
+      /**
        * The default, "synced", survives a power cut. "process" is faster, and survives only kills.
        */
       durability: z
@@ -176,6 +195,13 @@ function schemaFor(context: ConfigContext) {
       retention: retention
         .optional()
         .describe("How long sessions, undo history and events are kept, in milliseconds."),
+      /** Prompts that are sent at set times, by name. The default is none. */
+      schedules: z
+        .record(scheduleName, schedule)
+        .optional()
+        .describe("Prompts that are sent at set times."),
+      /** The webhooks that `logos serve` takes, by name. The default is none. */
+      webhooks: webhooks.optional().describe("The webhooks that `logos serve` takes."),
       /** How `logos serve` listens, and whom it lets in. */
       server: serverIn({ ...context, expand: (text) => text })
         .optional()
@@ -239,7 +265,7 @@ export type PluginConfig =
 /** A config that has been checked, with its defaults filled in and its paths made absolute. */
 export type Settings = Omit<
   z.output<ReturnType<typeof schemaFor>>,
-  "plugins" | "mcpServers" | "server"
+  "plugins" | "mcpServers" | "server" | "webhooks"
 > &
   ConfigOrigin & {
     plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
@@ -262,6 +288,7 @@ export function checkConfig(
   const {
     mcpServers,
     server: _,
+    webhooks: __,
     ...settings
   } = validateConfig(schemaFor(contextFor(origin)), config, locate);
   const plugins: Settings["plugins"] = settings.plugins;
@@ -300,16 +327,19 @@ export function checkPluginEntry(
   return validateConfig(pluginIn(contextFor(origin)), placed, locate);
 }
 
-/** Validates only the config's `server`, and fills in its variables. */
+/** Validates only the config's `server` and `webhooks`, and fills in their variables. */
 export function checkServerConfig(
   config: unknown,
   origin: ConfigOrigin,
   locate: LocateKey,
-): ServerConfig {
-  const schema = z.object({ server: serverIn(contextFor(origin)).prefault({}) });
-  const { server } = validateConfig(schema, config, locate);
+): ServerConfig & { webhooks?: Webhooks } {
+  const schema = z.object({
+    server: serverIn(contextFor(origin)).prefault({}),
+    webhooks: webhooks.optional(),
+  });
+  const { server, webhooks: given } = validateConfig(schema, config, locate);
   if (server.auth?.module) server.auth.module = resolve(origin.folder, server.auth.module);
-  return server;
+  return { ...server, webhooks: given && withSecrets(given, variablesIn(origin, process.env)) };
 }
 
 export function configKeys(): string[] {

@@ -1,7 +1,7 @@
 // The schema of the config's `server`, which is also that of `createHandler`'s options. Only the commands
 // that serve fill in its variables, so no other needs its secrets, and the supervisor is never sent them.
 import { z } from "zod";
-import { type ConfigContext, count, expanded, milliseconds } from "./values.ts";
+import { type ConfigContext, count, expanded, milliseconds, owner } from "./values.ts";
 
 export const permissions = ["rewind", "undo", "approve", "review", "monitor", "operate"] as const;
 export type Permission = (typeof permissions)[number];
@@ -18,9 +18,6 @@ const builtInRoles: Record<string, Permission[]> = {
 export const defaultDrainMs = 25_000;
 
 const mebibyte = 1024 * 1024;
-const owner = z
-  .string()
-  .regex(/^(?=.*\S)\P{Cc}{1,256}$/u, "an owner is a line of 1 to 256 characters");
 const name = z.string().min(1);
 
 const origin = z

@@ -6,9 +6,11 @@ import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import {
   clusterNamePattern,
+  maxMetadataBytes,
   streamNamePattern,
   streamNameRule,
   systemNodes,
+  toolPatternPattern,
 } from "../../protocol/names.ts";
 import { restartTypes } from "../../supervision/children/restart-policy.ts";
 
@@ -47,6 +49,32 @@ export const pluginName = z
 export const clusterIdentifier = z
   .string()
   .regex(clusterNamePattern, "use 1 to 63 letters, digits, dashes and underscores");
+
+export const owner = z
+  .string()
+  .regex(/^(?=.*\S)\P{Cc}{1,256}$/u, "an owner is a line of 1 to 256 characters");
+
+export const toolPatterns = z
+  .array(z.string().regex(toolPatternPattern, "it is not a tool's name, or one with a *"))
+  .max(1024);
+
+/** What a schedule or a webhook creates its sessions with. */
+export const profileKeys = {
+  /** One of the config's `agents`. The default is the first. */
+  agent: z.string().optional(),
+  /** The default is no owner. */
+  owner: owner.optional(),
+  /** JSON of up to 16 KiB, for tools, hooks and the system text. The default is none. */
+  metadata: z
+    .record(z.string(), z.unknown())
+    .refine(
+      (value) => Buffer.byteLength(JSON.stringify(value)) <= maxMetadataBytes,
+      "it is over 16 KiB",
+    )
+    .optional(),
+  /** The only tools that its sessions may use. The default is all. */
+  tools: toolPatterns.optional(),
+};
 
 export const restarts = z.int().min(0).max(1_000_000);
 export const hangTime = milliseconds.min(400);

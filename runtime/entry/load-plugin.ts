@@ -16,7 +16,7 @@ export async function loadPlugin(
   bus: Bus,
   transcript: Transcript,
 ): Promise<Open> {
-  const load = (): Promise<unknown> => exportOf(task, task.home, bus);
+  const load = (): Promise<unknown> => exportOf(task, task.home, { bus, transcript });
   if (task.kind === "retraction") {
     const { openUnmounter } = await import("../../actors/plugin/mount/unmounter.ts");
     return () => openUnmounter(task, load, bus, transcript);
@@ -46,7 +46,7 @@ async function bridgeTo({ name, source }: PluginCode, server: ServerSpec): Promi
 async function exportOf(
   { name, source, text, resultChars = Infinity }: PluginCode,
   home: string,
-  bus: Bus,
+  { bus, transcript }: { bus: Bus; transcript: Transcript },
 ): Promise<unknown> {
   if ("path" in source)
     return (await import("./load-module.ts")).loadModule(source.path, home, { text });
@@ -55,6 +55,12 @@ async function exportOf(
   }
   if (source.builtin === "memory")
     return (await import("../../actors/builtin/memory.ts")).memoryPlugin;
+  if (source.builtin === "reminders")
+    return (await import("../../actors/builtin/reminders.ts")).remindersPlugin(
+      source,
+      bus,
+      transcript,
+    );
   if (source.builtin === "files") {
     return (await import("../../actors/builtin/files.ts")).filesPlugin(source.root, home);
   }

@@ -1,7 +1,7 @@
 // The exports of `logos-harness/client`, for browsers and Node. Each method makes its key once, before its
 // first attempt, so however often it is retried, it takes effect once.
 import { hasCode } from "../../protocol/errors.ts";
-import type { KeyOption, PendingCall, SessionInfo } from "../api/types.ts";
+import type { KeyOption, PendingCall, SessionInfo, UnsettledCall } from "../api/types.ts";
 import { Connection, newKey } from "./connection.ts";
 import { followEvents } from "./events.ts";
 import type { Abortable, Client, ClientOptions, RemotePrompt, RemoteSession } from "./types.ts";
@@ -51,6 +51,9 @@ function sessionOf(connection: Connection, id: string): RemoteSession {
       to("approvals", { ...options, seq, session, approved: true }),
     deny: ({ seq, session }, options) =>
       to("approvals", { ...options, seq, session, approved: false }),
+    unsettled: async () =>
+      (await connection.json<{ unsettled: UnsettledCall[] }>(`${path}/settlements`)).unsettled,
+    settle: ({ seq, session }, outcome) => to("settlements", { ...outcome, seq, session }),
     cancel: async (options) => (await to<{ cancelled: boolean }>("cancel", options)).cancelled,
     resume: (options) => to("resume", options),
     undo: (options) => to("undo", options),

@@ -9,7 +9,9 @@ import type {
   SessionInfo,
   SessionPage,
   SessionSnapshot,
+  SettleOptions,
   Submitted,
+  UnsettledCall,
 } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
 
@@ -68,6 +70,8 @@ export interface RemoteSession {
   pending(): Promise<PendingCall[]>;
   approve(call: CallToDecide, options?: Abortable & { args?: object }): Promise<TurnResult>;
   deny(call: CallToDecide, options?: Abortable & { reason?: string }): Promise<TurnResult>;
+  unsettled(): Promise<UnsettledCall[]>;
+  settle(call: CallToDecide, outcome: Pick<SettleOptions, "happened" | "result">): Promise<void>;
   cancel(options?: KeyOption & { force?: boolean }): Promise<boolean>;
   resume(options?: Abortable): Promise<TurnResult>;
   undo(options?: KeyOption & { to?: number; dryRun?: boolean }): Promise<UndoReport>;

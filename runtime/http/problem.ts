@@ -38,6 +38,7 @@ const codesByStatus: Record<number, ErrorCode[]> = {
   409: [
     "conflict",
     "approval_required",
+    "settlement_required",
     "session_held",
     "chart_changed",
     "event_refused",

@@ -108,6 +108,18 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
           entry.approved ? "approved" : "denied",
           (nameOfCall.get(entry.call) ?? "a call") + describeDecision(entry),
         );
+      case "outcome.unknown":
+        return line(
+          "unknown",
+          `${nameOfCall.get(entry.call)} waits to be settled: ${entry.error.message}`,
+        );
+      case "outcome.settled": {
+        const by = entry.late ? ", by its own late answer" : entry.by ? `, says ${entry.by}` : "";
+        return line(
+          "settled",
+          `${nameOfCall.get(entry.call)} ${"result" in entry ? "took" : "did not take"} effect${by}`,
+        );
+      }
       case "undo.begin":
         return line("undo", `of the calls after ${entry.to}`);
       case "undo.end":

@@ -57,6 +57,10 @@ type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   | ({ type: "approval"; call: string } & ApprovalTerms)
   /** `lapsed` says why a call was denied though nobody decided. */
   | ({ type: "decision"; call: string } & Decision & Pick<DecisionEntry, "lapsed">)
+  /** The call may or may not have taken effect, and waits for a person to say which. */
+  | { type: "unknown"; call: string; error: Failure }
+  /** `by` is absent if the tool's own answer came after all. */
+  | { type: "settled"; call: string; happened: boolean; by?: string }
   | { type: "handoff"; from: string; to: string }
   /** The events after position `to`, up to this one, are no longer part of the conversation. */
   | { type: "rewind"; to: number }
@@ -141,6 +145,15 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       const { call, approved, reason, by, args, lapsed } = entry;
       return { type: "decision", call, approved, ...defined({ reason, by, args, lapsed }) };
     }
+    case "outcome.unknown":
+      return { type: "unknown", call: entry.call, error: entry.error };
+    case "outcome.settled":
+      return {
+        type: "settled",
+        call: entry.call,
+        happened: "result" in entry,
+        ...defined({ by: entry.by }),
+      };
     case "tool.progress":
       return { type: "progress", call: entry.call, data: entry.data };
     case "verdict": {

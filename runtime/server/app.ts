@@ -1,10 +1,12 @@
 // Serves the routes. Every request takes the same steps here, in this order: its Host and Origin, its
 // sender, the sender's limits, and its query and body. Only then does its route see it.
+
 import { Hono } from "hono";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { checkRequestKey } from "../../protocol/names.ts";
 import type { Logos } from "../api/types.ts";
 import type { HandlerConfig } from "../config/server.ts";
+import type { Webhooks } from "../config/webhooks.ts";
 import {
   Authenticator,
   type AuthSettings,
@@ -22,12 +24,15 @@ import { operationRoutes } from "./operations/routes.ts";
 import { checked, noContent, type RequestContext, type Route } from "./route.ts";
 import { eventRoutes } from "./sessions/event-routes.ts";
 import { sessionRoutes } from "./sessions/session-routes.ts";
+import { settlementRoutes } from "./sessions/settlement-routes.ts";
 import { turnRoutes } from "./sessions/turn-routes.ts";
 import { undoRoutes } from "./sessions/undo-routes.ts";
 import type { RequestLog } from "./types.ts";
 import { chatRoutes } from "./use-chat/routes.ts";
+import { webhookRoute } from "./webhooks/route.ts";
 
 export interface AppOptions extends HandlerConfig, AuthSettings {
+  webhooks?: Webhooks;
   basePath?: string;
   log?(line: RequestLog): void;
 }
@@ -65,9 +70,11 @@ export class App {
       ...sessionRoutes,
       ...turnRoutes,
       ...eventRoutes,
+      ...settlementRoutes,
       ...undoRoutes,
       ...chatRoutes,
       ...completionRoutes,
+      webhookRoute(options.webhooks),
       ...operations,
     ];
     for (const [path, routes] of routesByPath(this.routes)) {
@@ -123,16 +130,17 @@ export class App {
     params: Record<string, string>,
   ): Promise<Response> {
     const { request } = open;
-    // A probe comes from a load balancer, which addresses the server by its IP address.
-    if (!isProbe([route])) assertAllowedOrigin(request, this.#options);
+    // A load balancer's probe names the server by its IP address, and a webhook may come through any tunnel.
+    if (!isProbe([route]) && route.access !== "signed") assertAllowedOrigin(request, this.#options);
     if (isPreflight(request)) return noContent();
     const { access } = route;
     if (this.#isDraining && access !== "public") throw stopping();
-    const principal = access === "public" ? nobody : await this.authenticator.identify(request);
+    const needsToken = access !== "public" && access !== "signed";
+    const principal = !needsToken ? nobody : await this.authenticator.identify(request);
     open.principal = principal;
     const allowance = this.#allowances.of(principal);
     allowance.countRequest();
-    if (access && access !== "public") assertMay(principal, access, "use this route");
+    if (access && needsToken) assertMay(principal, access, "use this route");
     const key = route.headers?.includes("Idempotency-Key")
       ? request.headers.get("idempotency-key")
       : null;

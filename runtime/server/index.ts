@@ -1,4 +1,5 @@
 // The exports of `logos-harness/server`.
+
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { getRequestListener } from "@hono/node-server";
 import { z } from "zod";
@@ -6,6 +7,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Logos } from "../api/types.ts";
 import { checkRoleNames, defaultDrainMs, handlerKeysIn } from "../config/server.ts";
 import { validateConfig } from "../config/validate.ts";
+import { webhooks, withSecrets } from "../config/webhooks.ts";
 import { App } from "./app.ts";
 import type { Handler, HandlerOptions } from "./types.ts";
 
@@ -15,6 +17,7 @@ export type { Handler, HandlerOptions, RequestLog } from "./types.ts";
 const optionsSchema = z
   .strictObject({
     ...handlerKeysIn({ folder: "", expand: (text) => text }),
+    webhooks: webhooks.default({}),
     basePath: z
       .string()
       .regex(/^(\/[\w.~-]+)*$/, 'expected a path such as "/api", with no slash at its end')
@@ -42,7 +45,12 @@ export function createHandler(logos: Logos, options: HandlerOptions): Handler {
       "bad_config",
       'createHandler() needs "authenticate" or "auth", to tell its callers apart.',
     );
-  const app = new App(logos, { ...config, authenticate, log });
+  const app = new App(logos, {
+    ...config,
+    webhooks: withSecrets(config.webhooks, process.env),
+    authenticate,
+    log,
+  });
   // The globals belong to the user's own server, so they are left as they are.
   const listen = getRequestListener(app.fetch, { overrideGlobalObjects: false });
   return {

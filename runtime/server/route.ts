@@ -51,8 +51,8 @@ export interface Route<Body = unknown, Query = unknown> {
   /** The operation's id in the OpenAPI document, and its label in the log and the metrics. */
   name: string;
   summary: string;
-  /** Who may call it. By default, any caller with a valid token may. */
-  access?: "public" | Permission;
+  /** Who may call it. By default, any caller with a valid token may. A `signed` route checks its own sender. */
+  access?: "public" | "signed" | Permission;
   headers?: HeaderName[];
   query?: z.ZodType<Query>;
   body?: z.ZodType<Body>;

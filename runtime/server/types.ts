@@ -19,7 +19,7 @@ export interface RequestLog {
   error?: string;
 }
 
-/** The keys of the config's `server` that a handler takes, and three of its own. */
+/** The keys of the config's `server` that a handler takes, and some of its own. */
 export interface HandlerOptions {
   /** Your own way to identify a caller. Give this, or `auth`, or both. */
   authenticate?: Authenticate;
@@ -55,6 +55,22 @@ export interface HandlerOptions {
   hosts?: string[];
   /** The defaults are 16 MiB, and for each owner 600 requests a minute, 32 streams and 8 turns. */
   limits?: { bodyBytes?: number; requestsPerMinute?: number; streams?: number; turns?: number };
+  /** The webhooks to take, as the config's `webhooks` has them. Their secrets are read from the environment. */
+  webhooks?: Record<
+    string,
+    {
+      secretEnv: string;
+      signature?: "standard" | "github" | "stripe";
+      prompt?: string;
+      event?: string;
+      session?: string;
+      agent?: string;
+      owner?: string;
+      metadata?: JsonObject;
+      tools?: string[];
+      bodyBytes?: number;
+    }
+  >;
   /** The path before the routes' own, such as "/api", if your framework leaves it on. The default is none. */
   basePath?: string;
   /** Receives each request's log line. The default writes it to stderr as JSON. */

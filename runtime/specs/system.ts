@@ -49,7 +49,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     configured.map(([name, { digest }]) => [name, digest]),
     settings.approval,
     limits,
-    ...(settings.retention ? [settings.retention] : []),
+    ...[settings.retention, settings.schedules].filter((each) => each !== undefined),
   ];
   const hasCharts = chartFilesIn(settings).length > 0;
   const hasModel = Object.keys(models).length > 0;
@@ -85,6 +85,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
           toolSearch: settings.toolSearch,
           agents: settings.agents,
           approvals: settings.approvals,
+          unknownOutcomes: settings.unknownOutcomes,
         }),
         () => (hasCharts ? certificatesIn(env) : {}),
       ),
@@ -105,8 +106,9 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     runningSessions,
     ownerTurns: limits.ownerTurns,
     callDeaths,
-    // A drill judges a system by its whole record.
+    // A drill judges a system by its whole record, and by the turns that it has played itself.
     retention: drill ? undefined : settings.retention,
+    schedules: new Map(Object.entries(drill ? {} : (settings.schedules ?? {}))),
     settings: {
       digest,
       folder,

@@ -106,6 +106,9 @@ class Summary {
       if (isRecorded)
         this.#open.set(call, { seq, of: "answer", call, plugin, streamId, at: entry.at });
       else this.#open.delete(call);
+    } else if (entry.type === "outcome.unknown") {
+      // The result that follows is a person's word, and not the plugin's answer.
+      this.#open.delete(call);
     } else if (entry.type === "tool.result" || entry.type === "agent.result") {
       const expectation = this.#open.get(call);
       this.#open.delete(call);

@@ -1,5 +1,6 @@
 // Checks streams, for `logos verify`. A replay checks each stream's own invariants, and
 // `CrossCheck` then checks the streams against each other.
+
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
 import { checkpointComparer } from "../session/checkpoint/compare.ts";
@@ -16,6 +17,7 @@ import {
 } from "../stream/transcript.ts";
 import { AssemblyState } from "../system/assembly-state.ts";
 import { EventState } from "../system/event-state.ts";
+import { ScheduleState, scheduleStream } from "../system/schedules.ts";
 import { SpendingState, spendingStream } from "../system/spending.ts";
 import { CrossCheck } from "./cross-check.ts";
 
@@ -23,7 +25,11 @@ const states: Record<StreamKind, (name: string) => StreamState> = {
   session: emptySession,
   plugin: (name) => new PluginState(name),
   assembly: (name) =>
-    name === spendingStream.name ? new SpendingState() : new AssemblyState(name),
+    name === scheduleStream.name
+      ? new ScheduleState()
+      : name === spendingStream.name
+        ? new SpendingState()
+        : new AssemblyState(name),
   event: (name) => new EventState(name),
 };
 

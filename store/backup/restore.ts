@@ -1,6 +1,7 @@
 // Makes a home from a backup, for `logos restore`. The backup knows nothing of what was done after
 // it. Each session therefore gets a new unique id, so that no call id is used twice, and any work
 // that it had ahead is put on hold.
+
 import {
   chmodSync,
   closeSync,
@@ -32,6 +33,8 @@ import { formatVersion, isDamage, UnknownFormat } from "../stream/format.ts";
 import { storing } from "../stream/storage-error.ts";
 import { listAllStreams, type Stream, type Transcript } from "../stream/transcript.ts";
 import { StreamWriter } from "../stream/writer.ts";
+import { type ScheduleBody, ScheduleState, scheduleStream } from "../system/schedules.ts";
+import { SnapshotWriter } from "../system/snapshot-writer.ts";
 
 /** Sessions that are restored at once share their commits. */
 const streamsAtOnce = 64;
@@ -104,6 +107,8 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
       }
       return;
     }
+    if (stream.kind === scheduleStream.kind && stream.name === scheduleStream.name)
+      restored.warnings.push(...(await pauseSchedules(transcript)));
     // A claim writes the stream's mirror and its mark.
     await (await transcript.claim(stream)).close();
     if (stream.kind === "plugin")
@@ -144,6 +149,21 @@ async function renewSession(transcript: Transcript, stream: Stream): Promise<Ses
   );
   await writer.commit((batch) => batch.add(mark)).finally(() => writer.close());
   return state;
+}
+
+async function pauseSchedules(transcript: Transcript): Promise<string[]> {
+  const stream = new SnapshotWriter<ScheduleState, ScheduleBody>(
+    transcript,
+    () => new ScheduleState(),
+  );
+  const count = await stream
+    .use((writer) =>
+      writer.commit((batch) => batch.add({ type: "restored" }) && writer.state.schedules.size),
+    )
+    .finally(() => stream.close());
+  return count > 0
+    ? ["The schedules and reminders are paused. Resume them with `logos schedules resume --all`."]
+    : [];
 }
 
 /** Describes what a plugin will do at its next start. A plugin has no turn that could be put on hold. */

@@ -26,7 +26,7 @@ export type SessionStatus = {
 };
 
 /** What a person can give a session that will not go on without it, or without a timer. */
-export type Awaited = { approvals?: number; events?: string[]; resume?: true };
+export type Awaited = { approvals?: number; outcomes?: number; events?: string[]; resume?: true };
 
 /** How a session stood at position `seq`. Times are in milliseconds since 1970. */
 export type SessionSummary = SessionStatus & {

@@ -36,6 +36,8 @@ export type Finished = CallInfo &
   Footprint & {
     type: "finished";
     failed?: true;
+    /** The result came from the tool's `reconcile`, and not from its run. */
+    reconciled?: true;
     after?: Fingerprints;
     /** What the tool's `compensate` will need, long after the outcome has been released. */
     receipt?: { args: Json; result: Json; version: number };
@@ -110,8 +112,11 @@ export type PluginBody =
   | { type: "forgotten"; upTo: number; sessions: string[]; callers: string[] }
   /** `by` is the id of the session's undo. `anchored` is the anchor's position, unless this compensates. */
   | { type: "undoing"; call: string; by: string; anchored?: number; keys?: string[] }
-  /** With no `by`, an unfinished call was rolled back, and counts as never started. */
-  | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)
+  /**
+   * With no `by`, an unfinished call was rolled back, or was `reconciled` and found not to have taken
+   * place. It then counts as never started.
+   */
+  | ({ type: "undone"; call: string; by?: string; reconciled?: true } & Partial<StateChange>)
   | { type: "undo.failed"; call: string; by: string; reason: string }
   /** A change that no call caused: a transition of the plugin's machine, or the start of an erasure. */
   | ({ type: "step" } & StateChange & Footprint)

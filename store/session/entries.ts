@@ -8,7 +8,15 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
-import type { ApprovalRequest, DecisionEntry, Grant, VerdictEntry } from "./calls/verdicts.ts";
+import type {
+  ApprovalRequest,
+  DecisionEntry,
+  Doubt,
+  Grant,
+  OutcomeSettled,
+  OutcomeUnknown,
+  VerdictEntry,
+} from "./calls/verdicts.ts";
 import type { PromptFile } from "./conversation/files.ts";
 import type { Profile, ProfileEntry } from "./profile.ts";
 import type { Usage } from "./usage.ts";
@@ -163,6 +171,7 @@ export type ParentEntry = {
   call: string;
   depth: number;
   tokens?: number;
+  doubts?: Doubt[];
 } & SubAgentSpec;
 
 /** A call as an undo's report lists it. */
@@ -326,8 +335,14 @@ export type SessionBody =
   | ({ type: "actor.result"; call: string } & Outcome)
   | AgentCall
   /** `abandoned` means that the chart stopped waiting, and the sub-agent has yet to be stopped. */
-  | ({ type: "agent.result"; call: string; usage?: Usage; abandoned?: true } & Outcome)
-  | { type: "agent.stopped"; call: string; usage: Usage }
+  | ({
+      type: "agent.result";
+      call: string;
+      usage?: Usage;
+      abandoned?: true;
+      doubts?: Doubt[];
+    } & Outcome)
+  | { type: "agent.stopped"; call: string; usage: Usage; doubts?: Doubt[] }
   | UndoCall
   /** `report` is absent if the chart stopped waiting. `notice` is what the model is told. */
   | ({ type: "undo.result"; call: string; report?: UndoReport; notice?: string } & Outcome)
@@ -335,6 +350,8 @@ export type SessionBody =
   | VerdictEntry
   | ApprovalRequest
   | DecisionEntry
+  | OutcomeUnknown
+  | OutcomeSettled
   | { type: "tool.progress"; call: string; data: Json }
   /** Another of the config's `agents` has become active. The first has no `from`. */
   | { type: "handoff"; from?: string; to: string }

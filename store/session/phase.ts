@@ -10,7 +10,7 @@ export type SessionPhase =
   | { type: "running" }
   /** The open turn can do nothing until a person approves or denies a call. */
   | { type: "awaitingApproval" }
-  /** The open turn waits for a timer, an event or a sub-agent, and needs no process meanwhile. */
+  /** The open turn waits for a timer, an event, a sub-agent or a settlement, and needs no process meanwhile. */
   | { type: "waiting" }
   /** Nothing runs until a person resumes or cancels. `chartChanged` also ends if the chart is mended. */
   | { type: "held"; reason: string; chartChanged: boolean }

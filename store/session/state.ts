@@ -236,8 +236,9 @@ export class SessionState extends StreamState {
         });
         break;
       case "cancel":
+      case "outcome.settled":
       case "approval.decision":
-        if (entry.type === "cancel" || !this.calls.gates.deferred.get(entry.call))
+        if (entry.type !== "approval.decision" || !this.calls.gates.deferred.get(entry.call))
           this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
         break;
       case "step":

@@ -47,7 +47,9 @@ export function awaitedBy(session: SessionState, { state }: SessionStatus): Awai
   if (state === "held") return { resume: true };
   const approvals = (state === "waiting" ? calls.gates.awaitingDecision : calls.gates.undecided)
     .length;
-  if (approvals > 0) return { approvals };
+  const outcomes = state === "waiting" ? calls.unknown.unsettled.length : 0;
+  if (approvals + outcomes > 0)
+    return { ...(approvals > 0 && { approvals }), ...(outcomes > 0 && { outcomes }) };
   if (!/^(waiting|idle|failed|cancelled)$/.test(state) || delegatedTurn?.ended) return undefined;
   const events = sendableTo(chart);
   const isPartWay = openTurn ? state === "waiting" : !chart?.accepts.includes("prompt");
@@ -62,7 +64,8 @@ export function statusOf(state: SessionState): SessionStatus {
   // A fork that was made in the middle of a call will cancel that turn as soon as it runs.
   if ([...state.calls.open.keys()].some((call) => state.isCallBeforeFork(call)))
     return { state: "cancelled" };
-  if (state.calls.gates.pendingApproval.length > 0) return { state: "waiting" };
+  if (state.calls.gates.pendingApproval.length + state.calls.unknown.unsettled.length > 0)
+    return { state: "waiting" };
   if (needsProcess(state)) return { state: "unfinished" };
   return state.openTurn ? { state: "waiting" } : statusOfLastTurn(state);
 }

@@ -91,7 +91,7 @@ export async function rootOf(transcript: Transcript, id: string): Promise<string
 export async function createSubAgent(
   transcript: Transcript,
   { session, call, prompt, agent, named, actor, input, system, model, tools, profile }: AgentCall,
-  parent: Pick<ParentEntry, "session" | "depth" | "tokens">,
+  parent: Pick<ParentEntry, "session" | "depth" | "tokens" | "doubts">,
 ): Promise<void> {
   await createSession(transcript, session, [
     { type: "parent", ...parent, call, agent, named, actor, input, system, model, tools },

@@ -48,6 +48,7 @@ export type PluginSource = PluginPolicy &
     | { builtin: "files"; root: string }
     | { builtin: "memory" }
     | { builtin: "mounts" }
+    | { builtin: "reminders"; maxReminders?: number; minDelayMs?: number }
     | { builtin: "skills"; root: string; listChars?: number }
     /**
      * An MCP server. Its command or URL may hold secrets, so only the scripts among its arguments

@@ -45,6 +45,7 @@ export async function startLeader({
       saveOffers();
       if (context.backend.serving) system.wakeScheduler.scanOnce();
       system.forgetter.reconcile(context.backend.serving);
+      system.schedules.reconcile(context.backend.serving);
     },
     windDown: noop,
     stopSessions: noop,

@@ -1,7 +1,8 @@
 // Erases sessions or an owner, for `logos erase`. An erasure begins as a removal, whose commit also lists the
 // sessions as unfinished. `finishErasure` then takes them out of every other place, and drops that
 // list last. Each step can be made again, so whoever finds the list after a kill starts over.
-import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+
+import { hasCode, LogosError, messageOf, prefixed } from "../../protocol/errors.ts";
 import { checkOwner, checkSessionId } from "../../protocol/names.ts";
 import { type PluginEntry, withKept } from "../../store/plugin/entries.ts";
 import { ErasedSessions } from "../../store/plugin/erased-sessions.ts";
@@ -24,6 +25,7 @@ import {
   saveErasure,
   sessionNamesOf,
 } from "../../store/system/removals.ts";
+import { readSchedules, scheduleStream } from "../../store/system/schedules.ts";
 import type { ErasureReport } from "./erasure-report.ts";
 import { dropNotices } from "./home-files.ts";
 import { type ForgettingSystem, streamsOf } from "./system.ts";
@@ -163,6 +165,10 @@ async function eraseTraces(
   await system.cleanHomes({ erasure });
   const events = await streamsOf(transcript, "event");
   for (const stream of events) await system.forgetIn(stream, { erase });
+  if (await transcript.has(scheduleStream)) {
+    await system.forgetInSchedules(erase);
+    erased.push(scheduleStream);
+  }
   await transcript.scrub(...sessionNamesOf(erase).map(sessionStream), ...erased, ...events);
   // The steps above may have printed an id, or left a copy of a commit.
   await system.cleanHomes({ erasure });
@@ -227,10 +233,12 @@ async function assertKnown(transcript: Transcript, name: string): Promise<void> 
   throw new LogosError("unknown_session", message);
 }
 
-/** Throws unless the owner has a session, or a plugin has a call or a state of the owner's. */
+/** Throws unless the owner has a session or a schedule, or a plugin has a call or a state of the owner's. */
 async function assertOwnerKnown(transcript: Transcript, owner: string): Promise<void> {
   if ((await listSummaries(transcript, { order: "oldest", owner, limit: 1 })).length > 0) return;
   if ((await lastErasure(transcript))?.unfinished) return;
+  const { schedules } = await readSchedules(transcript);
+  if ([...schedules.values()].some(({ definition }) => definition.profile.owner === owner)) return;
   const sought = new ErasedSessions([erasedOwner(owner)], []);
   for (const stream of await streamsOf(transcript, "plugin")) {
     for await (const page of readPages<PluginEntry>(transcript, stream))
@@ -239,9 +247,4 @@ async function assertOwnerKnown(transcript: Transcript, owner: string): Promise<
   const message =
     "That owner has no session, and has left no trace. `logos sessions` shows each session's owner.";
   throw new LogosError("unknown_session", message);
-}
-
-function prefixed(progress: string, cause: unknown): LogosError {
-  const code = cause instanceof LogosError ? cause.code : "internal";
-  return new LogosError(code, `${progress} ${messageOf(cause)}`, { cause });
 }

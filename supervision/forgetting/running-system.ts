@@ -1,6 +1,7 @@
 // Gives retention and erasure their way into a running system. Only a stream's writer may rewrite
 // it, so a plugin or an observer that has a process is asked to. The supervisor claims a stream only
 // while its process is kept from starting, and so never fences one.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
@@ -8,11 +9,13 @@ import type { RemovalRequest } from "../../store/session/remove.ts";
 import type { Stream, Transcript } from "../../store/stream/transcript.ts";
 import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
 import { processStream } from "../../store/system/process-entries.ts";
+import type { RemovedSession } from "../../store/system/removals.ts";
 import type { ChildHandle } from "../children/handle.ts";
 import type { Cleaning } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { Home } from "../local/home.ts";
 import type { Assembly } from "../plugins/assembly.ts";
+import type { Schedules } from "../schedules/schedules.ts";
 import type { SessionRemover } from "../sessions/remover.ts";
 import type { ProcessLog } from "../status/process-log.ts";
 import type { Harnesses } from "../workers/harnesses.ts";
@@ -37,6 +40,7 @@ export type RunningParts = {
   harnesses: Harnesses;
   remover: SessionRemover;
   processLog: ProcessLog;
+  schedules: Schedules;
 };
 
 /** How long a pass waits for a harness whose turn has just ended. One ends after an idle second. */
@@ -80,6 +84,10 @@ export class RunningSystem implements ForgettingSystem {
     const heard = order.erase && (await this.#untilRegistered());
     if (stream.name === processStream.name) return processLog.forget(order);
     return this.#forgetInChild(stream, { ...order, heard });
+  }
+
+  forgetInSchedules(erased: RemovedSession[]): Promise<void> {
+    return this.#parts.schedules.forget(erased);
   }
 
   cleanHomes(cleaning: Cleaning): Promise<number> {

@@ -1,7 +1,10 @@
 // Lets a command apply retention or erase while Logos is down. The command holds the home's lock
 // meanwhile, so no plugin can start, and the command can be the writer of every stream.
+
 import { finishRemoval, removeSessions } from "../../store/session/remove.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
+import { type ScheduleBody, ScheduleState } from "../../store/system/schedules.ts";
+import { SnapshotWriter } from "../../store/system/snapshot-writer.ts";
 import type { Home } from "../local/home.ts";
 import { lockStoppedHome } from "../local/home-lock.ts";
 import { terminateOrphans } from "../local/orphans.ts";
@@ -33,6 +36,15 @@ export function stoppedSystem(home: Home, transcript: Transcript): ForgettingSys
     remove: (request) => removeSessions(transcript, request),
     finishRemoval: () => finishRemoval(transcript),
     forgetIn: (stream, order) => forgetAsWriter(transcript, stream, order),
+    async forgetInSchedules(erased) {
+      const stream = new SnapshotWriter<ScheduleState, ScheduleBody>(
+        transcript,
+        () => new ScheduleState(),
+      );
+      await stream
+        .use((writer) => stream.shorten(writer, writer.state.snapshot(erased)))
+        .finally(() => stream.close());
+    },
     cleanHomes: (cleaning) => cleanHome({ home, transcript }, cleaning),
   };
 }

@@ -1,9 +1,11 @@
 // What retention and erasure need of a system. `Forgetter` provides it while Logos is running, and
 // `withStoppedHome` while it is down, so that both do the same work in the same order.
+
 import { forgetEvents } from "../../actors/observer/forget.ts";
 import type { RemovalRequest } from "../../store/session/remove.ts";
 import type { Stream, StreamKind, Transcript } from "../../store/stream/transcript.ts";
 import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
+import type { RemovedSession } from "../../store/system/removals.ts";
 import type { Cleaning } from "../children/process-backend.ts";
 import type { Home } from "../local/home.ts";
 
@@ -16,6 +18,8 @@ export interface ForgettingSystem {
   finishRemoval(): Promise<unknown>;
   /** Has a plugin's or an event stream's writer carry out the order. */
   forgetIn(stream: Stream, order: ForgetOrder): Promise<ForgetResult>;
+  /** Has the writer of the stream of schedules take these sessions and owners out of it. */
+  forgetInSchedules(erased: RemovedSession[]): Promise<void>;
   /** Cleans the home of each machine, and returns how many files were deleted. */
   cleanHomes(cleaning: Cleaning): Promise<number>;
 }

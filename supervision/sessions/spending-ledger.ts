@@ -1,40 +1,33 @@
 // Answers `logos:spend`, with which harnesses charge each model call to its owner and ask what that owner
 // has spent. It writes the stream of spending, which it opens only when it is first asked. Requests that
 // arrive together share a commit.
+
 import type { SpendArgs } from "../../actors/harness/steps/model/owner-budget.ts";
-import { SerialQueue } from "../../protocol/async/serial-queue.ts";
-import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { checkOwner } from "../../protocol/names.ts";
 import { addUsage, noUsage } from "../../store/session/usage.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
-import { StreamWriter } from "../../store/stream/writer.ts";
-import { segmentAt } from "../../store/system/forgetting.ts";
+import { SnapshotWriter } from "../../store/system/snapshot-writer.ts";
 import {
   type Charge,
   digestOf,
   type Spending,
   SpendingState,
-  spendingStream,
   type Totals,
 } from "../../store/system/spending.ts";
 
 /** The stream is cut back to its totals after this many charges, or one for each owner if that is more. */
 const defaultChargesPerTotals = 20_000;
 
-type Writer = StreamWriter<SpendingState, Charge | Totals>;
-
 export class SpendingLedger {
-  readonly #transcript: Transcript;
+  readonly #stream: SnapshotWriter<SpendingState, Charge | Totals>;
   readonly #chargesPerTotals: number;
-  readonly #queue = new SerialQueue();
-  #writer: Writer | undefined;
   /** The charges that will share the next commit. */
   #next: { charges: Charge[]; committed: Promise<SpendingState> } | undefined;
-  #isClosed = false;
 
   constructor(transcript: Transcript, chargesPerTotals = defaultChargesPerTotals) {
-    this.#transcript = transcript;
+    this.#stream = new SnapshotWriter(transcript, () => new SpendingState());
     this.#chargesPerTotals = chargesPerTotals;
   }
 
@@ -44,7 +37,7 @@ export class SpendingLedger {
     const given = charge && chargeOf(owner, charge);
     if (!this.#next) {
       const charges: Charge[] = [];
-      this.#next = { charges, committed: this.#queue.run(() => this.#commit(charges)) };
+      this.#next = { charges, committed: this.#commit(charges) };
     }
     if (given) this.#next.charges.push(given);
     const state = await this.#next.committed;
@@ -52,55 +45,26 @@ export class SpendingLedger {
     return state.spendingOf(owner, Date.now());
   }
 
-  async close(): Promise<void> {
-    this.#isClosed = true;
-    await this.#queue.run(() => this.#closeWriter());
+  close(): Promise<void> {
+    return this.#stream.close();
   }
 
   async #commit(charges: Charge[]): Promise<SpendingState> {
-    this.#next = undefined;
-    if (this.#isClosed) throw new LogosError("stopping", "The supervisor is stopping.");
-    try {
-      this.#writer ??= await this.#open();
-      const { state } = this.#writer;
-      if (state.chargesSinceTotals >= Math.max(this.#chargesPerTotals, state.ownerCount))
-        await this.#shorten(this.#writer);
-      await this.#writer.commit((batch) => {
-        for (const charge of charges) if (!state.isCharged(charge.call)) batch.add(charge);
-      });
-      return state;
-    } catch (error) {
-      // The state may be ahead of the stream, so the next request reads the stream again.
-      await this.#closeWriter();
-      // A cluster may have another leader by now, and the caller sends its request again on `stopping`.
-      throw hasCode(error, "fenced") ? new LogosError("stopping", error.message) : error;
-    }
-  }
-
-  async #open(): Promise<Writer> {
-    const claimed = await this.#transcript.claim(spendingStream);
-    try {
-      return new StreamWriter(await new SpendingState().replay(this.#transcript), claimed);
-    } catch (error) {
-      await claimed.close();
-      throw error;
-    }
-  }
-
-  /** A kill between the two steps only leaves the older entries for the next time. */
-  async #shorten(writer: Writer): Promise<void> {
-    const { state } = writer;
-    const last = await this.#transcript.last(spendingStream);
-    await writer.commit((batch) => batch.add(state.totals(Date.now())));
-    if (!last) return;
-    const segment = segmentAt(last, spendingStream, state.id);
-    await writer.rewrite(() => ({ replace: [segment], startAt: segment.seq }));
-  }
-
-  async #closeWriter(): Promise<void> {
-    const writer = this.#writer;
-    this.#writer = undefined;
-    await writer?.close().catch(() => {});
+    const closeBatch = (): void => {
+      if (this.#next?.charges === charges) this.#next = undefined;
+    };
+    return this.#stream
+      .use(async (writer) => {
+        closeBatch();
+        const { state } = writer;
+        if (state.chargesSinceTotals >= Math.max(this.#chargesPerTotals, state.ownerCount))
+          await this.#stream.shorten(writer, [state.totals(Date.now())]);
+        await writer.commit((batch) => {
+          for (const charge of charges) if (!state.isCharged(charge.call)) batch.add(charge);
+        });
+        return state;
+      })
+      .finally(closeBatch);
   }
 }
 

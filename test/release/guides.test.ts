@@ -44,6 +44,8 @@ const given = {
   "bank.ts": `import { appendFileSync } from "node:fs";
     const note = (line: string) => appendFileSync("bank.txt", line + "\\n");
     export const charge = (cents: number) => (note("charged " + cents), { id: "c1" });
+    export const pay = (cents: number, _: { reference: string }) => (note("paid " + cents), { id: "p1" });
+    export const find = async (_: string): Promise<{ id: string } | undefined> => undefined;
     export const refund = (id: string, _: { idempotencyKey: string }) => note("refunded " + id);`,
   "db.ts": `import { readFileSync, writeFileSync } from "node:fs";
     export function query(sql: string, [name, value]: unknown[] = []) {
@@ -152,6 +154,38 @@ test("serving, and chat front ends", async () => {
     await logos.close();`,
   );
   expect(await guide.shell("node main.mjs")).toBe("u7\n");
+});
+
+test("schedules and webhooks", async () => {
+  const { app, guide } = open("schedules", { example: "starter" });
+  const webhooks = new GuideReader("docs/guides/webhooks.md", app, { bin });
+  link(app);
+  guide.save("plan.mjs");
+  guide.configure({ ...guide.json("Europe/Oslo"), ...webhooks.json("ORDERS_SECRET") });
+  for (const config of [guide.json("maxReminders"), webhooks.json("STRIPE_SECRET")])
+    checkConfig(config, { folder: app.folder });
+  await app.start();
+  const [, listed] = await guide.run("logos schedules run");
+  expect(listed).toMatch(/digest .* done/);
+  expect(app.read("workspace/notes/1.txt")).toMatch(/digest of 20\d\d-/);
+  expect(await guide.shell("node plan.mjs")).toMatch(/^weekly-ann \d{13}/);
+});
+
+test("unknown outcomes", async () => {
+  const stuck = `export default { tools: { stuck: { timeoutMs: 50, run: () => new Promise(() => {}) } } };`;
+  const config = { model: callingModel, plugins: { payments: "payments.ts", stuck: "stuck.ts" } };
+  const { app, guide } = open("unknown-outcomes", { config, files: { "stuck.ts": stuck } });
+  guide.save("payments.ts");
+  guide.configure(guide.json("unknownOutcomes"));
+  const logos = await app.start();
+  expect(await logos.call("pay", { cents: 5 })).toEqual({ id: "p1" });
+  for (const id of ["monday", "tuesday"]) await failure(makeCalls(logos.session(id), ["stuck"]));
+  const printed = await guide.run("logos pending");
+  expect(printed).toEqual(
+    [/settle monday.*settle tuesday/s, /p7/, /safe to try again/].map((each) =>
+      expect.stringMatching(each),
+    ),
+  );
 });
 
 test("agents", async () => {

@@ -50,7 +50,17 @@ test("the reference has every key of the config", () => {
     typeof schema === "object" && schema !== null
       ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(keysIn)]
       : [];
-  const guides = ["models", "costs", "mcp", "supervision", "cluster", "plugins", "serving"];
+  const guides = [
+    "models",
+    "costs",
+    "mcp",
+    "supervision",
+    "cluster",
+    "plugins",
+    "serving",
+    "schedules",
+    "webhooks",
+  ];
   const settings = ["reference/config", ...guides.map((name) => `guides/${name}`)];
   const text = settings.map((name) => read(`docs/${name}.md`)).join("\n");
   const { mcpServers: _, ...ours } = JSON.parse(read("logos.schema.json")).properties;

@@ -38,6 +38,8 @@ const attempts = ({ id, seq }) => ({
     [404, { seq, approved: true }],
     [404, { seq, approved: false }],
   ],
+  listUnsettled: [[404]],
+  settle: [[404, { seq, happened: false }]],
   cancel: [[404, {}]],
   resume: [[404, {}]],
   followEvents: [[404]],
@@ -74,7 +76,7 @@ const attempts = ({ id, seq }) => ({
   metrics: [[403]],
 });
 
-const guarded = routes.filter(({ access }) => access !== "public");
+const guarded = routes.filter(({ access }) => access !== "public" && access !== "signed");
 
 test("the table has every route of the router but the public ones", () => {
   expect(new Set(router.routes.map(({ path }) => path))).toEqual(
@@ -82,6 +84,7 @@ test("the table has every route of the router but the public ones", () => {
   );
   expect(guarded.map(({ name }) => name).sort()).toEqual(Object.keys(attempts({})).sort());
   expect(routes.filter((route) => !guarded.includes(route)).map(({ path }) => path)).toEqual([
+    "/v1/webhooks/{name}",
     "/healthz",
     "/readyz",
     "/openapi.json",

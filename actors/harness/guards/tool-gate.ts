@@ -17,6 +17,7 @@ import type { SessionState } from "../../../store/session/state.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { denialOf } from "./decisions.ts";
+import type { UnknownOutcomeSetting } from "./settlements.ts";
 
 /** The config's `approvals`. */
 export type ApprovalSettings = { timeoutMs?: number; background?: boolean };
@@ -25,12 +26,14 @@ interface ToolGateDeps {
   writer: SessionWriter;
   caller: Caller;
   approvals?: ApprovalSettings;
+  unknownOutcomes?: UnknownOutcomeSetting;
 }
 
 /** The call may be made with `args`, or else it ends with `error`. */
 export type Passage = { args: Json; approved?: true } | { error: Failure };
 
 const maxDeferred = 100;
+const repeatReason = "An earlier call with the same arguments may have taken effect.";
 
 export class ToolGate {
   readonly #deps: ToolGateDeps;
@@ -40,11 +43,12 @@ export class ToolGate {
   }
 
   /** Whether a call that goes there needs a verdict first. */
-  checks(name: string, destination: ToolDestination): boolean {
+  checks(call: Pick<ToolCall, "name" | "args">, destination: ToolDestination): boolean {
     if ("refusal" in destination || "search" in destination) return false;
     return (
       !!routeOf(destination)?.approvalBy ||
-      this.#configAsks(name, destination) ||
+      this.#configAsks(call.name, destination) ||
+      this.#repeatsUnknown(call) ||
       this.#deps.caller.catalog.hooks("beforeTool").length > 0
     );
   }
@@ -96,6 +100,8 @@ export class ToolGate {
       isFinal: gate.approved,
     });
     const args = verdict.changes?.args;
+    if (this.#repeatsUnknown(call))
+      verdict.ask = [repeatReason, verdict.ask || []].flat().join(" ");
     let needsApproval =
       verdict.ask !== undefined || !!route?.approval || this.#configAsks(call.name, call);
     if (route?.approvalBy && !needsApproval && !gate.approved && verdict.deny === undefined) {
@@ -130,6 +136,11 @@ export class ToolGate {
       });
       this.requestIfDue(call, batch);
     });
+  }
+
+  #repeatsUnknown(call: Pick<ToolCall, "name" | "args">): boolean {
+    const { writer, unknownOutcomes = "tell" } = this.#deps;
+    return unknownOutcomes !== "tell" && writer.state.calls.unknown.isInDoubt(call);
   }
 
   /** Whether the config's `approval` names a handoff or a sub-agent, which has no route to say so. */

@@ -17,6 +17,7 @@ import {
   systemNodes,
 } from "../../../protocol/names.ts";
 import { unreceived } from "../../../store/session/calls/messages.ts";
+import type { Doubt } from "../../../store/session/calls/verdicts.ts";
 import type { AgentCall, ToolCall } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
 import { loadSession } from "../../../store/session/load.ts";
@@ -154,6 +155,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       session: writer.state.stream.name,
       depth: (writer.state.parent?.depth ?? 0) + 1,
       tokens: budgetOf(writer.state, limits)?.left,
+      ...doubtsOf(writer.state),
     });
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
@@ -213,7 +215,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const usage = isOwn ? child.usage : noUsage();
     await writer.commit((batch) => {
       this.#noteUnreceived(call, child, batch);
-      batch.add({ type: "agent.stopped", call, usage });
+      batch.add({ type: "agent.stopped", call, usage, ...(isOwn && doubtsOf(child)) });
       if (isOwn && child.turnOf(call)?.ended) onStopped(call, outcomeOf(child, call), batch);
     });
     this.#stopping.delete(call);
@@ -268,7 +270,15 @@ function resultOf({ call, session }: AgentCall, child: SessionState): StepResult
     return { entries: [{ type: "agent.result", call, error }], error };
   }
   const outcome = outcomeOf(child, call);
-  return { entries: [{ type: "agent.result", call, usage: child.usage, ...outcome }], ...outcome };
+  return {
+    entries: [{ type: "agent.result", call, usage: child.usage, ...doubtsOf(child), ...outcome }],
+    ...outcome,
+  };
+}
+
+/** A call whose outcome is unknown must not be repeated by another agent of the same conversation either. */
+function doubtsOf({ calls: { unknown } }: SessionState): { doubts?: Doubt[] } {
+  return unknown.doubts.length > 0 ? { doubts: unknown.doubts } : {};
 }
 
 /** A sub-agent that was given an input gives its machine's output, and any other gives its reply too. */

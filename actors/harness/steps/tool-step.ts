@@ -17,6 +17,7 @@ import type { CompiledChart } from "../../chart/compile.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
 import { checkResult } from "../guards/output-hooks.ts";
+import { recordUnknown, type UnknownOutcomeSetting, untilSettled } from "../guards/settlements.ts";
 import { type ApprovalSettings, identityOf, type Passage, ToolGate } from "../guards/tool-gate.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { ActiveAgent } from "../team/active-agent.ts";
@@ -38,6 +39,7 @@ interface ToolStepDeps {
   transcript: Transcript;
   callTimeoutMs: number;
   approvals?: ApprovalSettings;
+  unknownOutcomes?: UnknownOutcomeSetting;
   activeAgent: ActiveAgent;
   agent: CompiledChart;
   subAgents: SubAgentStep;
@@ -96,7 +98,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       name,
       args: checkedArgs,
       ...(askedCall && !askedCall.made ? { asked } : { belated: asked !== undefined || undefined }),
-      checked: this.#gate.checks(name, destination) || undefined,
+      checked: this.#gate.checks({ name, args: checkedArgs }, destination) || undefined,
       grant,
       ...destination,
     });
@@ -144,8 +146,10 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       progress ??= new ProgressRecorder(writer, call);
       progress.record(data);
     };
-    const answer = await this.#send(entry, { ...cleared, cancelToken, onResend, onProgress });
+    const answer = await this.#outcomeOf(entry, { ...cleared, cancelToken, onResend, onProgress });
     const entries = progress?.take() ?? [];
+    // The call has been abandoned, so this result is not recorded.
+    if (!answer) return { entries: [], result: null };
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
     if ("error" in answer && /^(storage_failed|fenced)$/.test(answer.error.code))
       throw toError(answer.error);
@@ -156,6 +160,21 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       answer,
     );
     return ended(entry, outcome, [...entries, verdict], cutOff);
+  }
+
+  /** Sends the call, unless it is known to wait for a person. Resolves to undefined if that wait is cancelled. */
+  async #outcomeOf(entry: Entry<Routed>, options: SendOptions): Promise<Outcome | undefined> {
+    const { writer, unknownOutcomes } = this.#deps;
+    const { calls, client } = writer.state;
+    if (!calls.unknown.of(entry.call)) {
+      const answer = await this.#send(entry, options);
+      // An MCP client is told at once, since its own caller decides what to do.
+      const waits =
+        unknownOutcomes === "wait" && client === undefined && !options.cancelToken.reason;
+      if (!waits || !("error" in answer) || answer.error.code !== "outcome_unknown") return answer;
+      await recordUnknown(writer, entry.call, answer.error);
+    }
+    return untilSettled(writer, entry.call);
   }
 
   get #checksResults(): boolean {
@@ -267,7 +286,15 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       ? await checkResult(this.#deps, { ...made, nth: 2 }, late)
       : { outcome: late };
     writer.post((batch) => {
-      if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...outcome });
+      if (writer.state.calls.unknown.awaitsSettlement(call))
+        batch.add({
+          type: "outcome.settled",
+          call,
+          request: batch.nextCallId(),
+          late: true,
+          ...outcome,
+        });
+      else if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...outcome });
     });
   }
 }

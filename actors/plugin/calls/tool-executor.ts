@@ -7,11 +7,12 @@
 //   idempotent    Nothing was recorded, so the call runs again, with the same `ctx.key`.
 //   reversible    `started` holds an anchor. The call is rolled back from that, and runs again.
 //   outward       Once `started` is committed, the call never runs again, and gets `outcome_unknown`.
+//                 If its tool has `reconcile`, that is asked first, and may find that the call never took place.
 
 import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
-import { diedDuring, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
+import { diedDuring, hasErrorCode, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
 import { isHookName } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
@@ -38,6 +39,7 @@ import { ChartDraft, type StateDraft } from "../state/state.ts";
 import { type AnchorRollback, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
 import { CallQueue, withKeys } from "./call-queue.ts";
 import { explainThrow, invoke } from "./invoke.ts";
+import { askReconcile } from "./reconcile.ts";
 
 type DraftRun = { outcome: Outcome; patch: Patch[]; draft: StateDraft };
 
@@ -67,7 +69,9 @@ export class ToolExecutor {
     return stage === "finished" || (stage === "started" && !state.unsettled.has(id));
   }
 
-  async answerDuplicate(request: Request): Promise<Outcome> {
+  /** Resolves to null if the call turns out not to have taken place. It is then no duplicate any more. */
+  async answerDuplicate(incoming: IncomingCall): Promise<Outcome | null> {
+    const { request } = incoming;
     const { id, name } = request;
     const { journal } = this.#runtime;
     const unrecorded = this.#unrecorded.get(id);
@@ -80,7 +84,12 @@ export class ToolExecutor {
     }
     // An earlier process died during this `outward` call, which may or may not have taken effect.
     // A call that this process is still running never gets here: `RunningCalls` joins its resends.
-    if (stage === "started") return { error: outcomeUnknown(diedDuring(name)) };
+    if (stage === "started") {
+      const tool = this.#runtime.plugin.tools.get(name);
+      return tool?.definition.reconcile
+        ? this.#reconcile(tool, incoming)
+        : { error: outcomeUnknown(diedDuring(name)) };
+    }
     const gone = `This call to ${name} was already made, and its result is no longer kept.`;
     return (await journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
   }
@@ -94,6 +103,19 @@ export class ToolExecutor {
 
   rejectQueued(stopping: LogosError): void {
     this.#queue.rejectWaiting(stopping);
+  }
+
+  async #reconcile(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome | null> {
+    const { journal } = this.#runtime;
+    const scope = scopeOf(this.#runtime, incoming.request);
+    const outcome = await journal.withState(scope, () =>
+      askReconcile(this.#runtime, tool, incoming),
+    );
+    if (!outcome)
+      await journal.record({ type: "undone", call: incoming.request.id, reconciled: true });
+    return outcome && "result" in outcome
+      ? this.#finishOutward(tool, incoming, outcome, true)
+      : outcome;
   }
 
   /** Rolls back an interrupted run under the keys that it locked, and then runs the call again. */
@@ -242,7 +264,19 @@ export class ToolExecutor {
       await this.#runtime.journal.record({ type: "started", ...callInfoOf(tool, incoming) });
     }
     const { outcome } = await this.#invoke(tool, incoming, args);
-    const entry = finishedEntry(tool, incoming, outcome);
+    // A call in doubt is left unfinished, so that its caller's next attempt has it reconciled.
+    if (tool.definition.reconcile && hasErrorCode(outcome, "outcome_unknown")) return outcome;
+    return this.#finishOutward(tool, incoming, outcome);
+  }
+
+  /** The outcome is kept in memory until it is committed, since the call cannot simply run again. */
+  #finishOutward(
+    tool: CompiledTool,
+    incoming: IncomingCall,
+    outcome: Outcome,
+    reconciled?: true,
+  ): Promise<Outcome> {
+    const entry: Finished = { ...finishedEntry(tool, incoming, outcome), reconciled };
     if (tool.definition.compensate && "result" in outcome) {
       const { version } = this.#runtime.plugin;
       entry.receipt = { args: incoming.request.args, result: outcome.result, version };

@@ -18,6 +18,7 @@ export async function withApprovals<Result>(
     try {
       return await current;
     } catch (error) {
+      if (hasCode(error, "settlement_required")) await showUnsettled(session, json);
       if (!hasCode(error, "approval_required")) throw error;
       const pending = await session.pending();
       const [first] = pending;
@@ -52,6 +53,15 @@ export function printPending(
     printErr(
       `· decide with \`logos approve ${decideIn} ${seq}\` or \`logos deny ${decideIn} ${seq}\``,
     );
+}
+
+async function showUnsettled(session: ClientSession, json: boolean | undefined): Promise<void> {
+  const unsettled = await session.unsettled();
+  for (const { seq, tool, args, key, session } of unsettled)
+    printErr(
+      `· call ${seq}${session ? ` of "${session}"` : ""}, with the key ${key}, may have taken effect: ${tool} ${JSON.stringify(args)}`,
+    );
+  if (json) printJson({ session: session.id, unsettled });
 }
 
 async function askDecision(ask: Ask): Promise<boolean | undefined> {

@@ -18,6 +18,7 @@ const fatal: ErrorCode[] = [
   "session_held",
   "chart_changed",
   "approval_required",
+  "settlement_required",
   "unknown_session",
 ];
 

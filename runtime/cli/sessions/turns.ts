@@ -1,4 +1,5 @@
 import { parseEvent } from "../../../actors/chart/effects.ts";
+import { LogosError } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
@@ -8,7 +9,7 @@ import { turnCancelled } from "../../../store/session/requests/turn.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { assertSessionExists, rootOf } from "../../../store/session/tree.ts";
 import { ClientSession } from "../../client/session.ts";
-import { jsonOf } from "../flags.ts";
+import { jsonOf, numberOf } from "../flags.ts";
 import { printErr } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
 import { withClient } from "../with-client.ts";
@@ -62,6 +63,32 @@ export async function decide(
         ...watch,
       }),
     );
+  });
+}
+
+export async function settle(
+  id: string,
+  call: string | undefined,
+  options: CommonOptions & {
+    happened?: boolean;
+    notHappened?: boolean;
+    result?: string;
+    by?: string;
+  },
+): Promise<void> {
+  const { happened = false, notHappened = false, by } = options;
+  if (happened === notHappened)
+    throw new LogosError("bad_usage", "Add either --happened or --not-happened.");
+  const transcript = await transcriptOf(options);
+  await assertSessionExists(transcript, id);
+  const root = await rootOf(transcript, id);
+  const named = { seq: numberOf(call), session: root === id ? undefined : id };
+  const settlement = { ...named, happened, result: jsonOf("--result", options.result), by };
+  await withClient(options, "run", async (client) => {
+    const session = new ClientSession(client, root);
+    const { seq: after } = await session.snapshot();
+    await session.settle(settlement);
+    await showTurn(session, options, (watch) => session.wait({ ...watch, after }));
   });
 }
 

@@ -6,7 +6,6 @@ import { LogosError } from "../../../protocol/errors.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import { readServerConfig } from "../../config/file.ts";
 import { checkServerConfig } from "../../config/schema.ts";
-import type { ServerConfig } from "../../config/server.ts";
 import type { Authenticate } from "../../http/auth/types.ts";
 import { printErr } from "../output.ts";
 import { type CommonOptions, homeOf } from "../project.ts";
@@ -17,7 +16,7 @@ const shortestAdvisedKey = 16;
 /** Reads the config's `server`, and loads its `authenticate`. A running system can be served with no config. */
 export async function readAccess(
   options: CommonOptions,
-): Promise<ServerConfig & { authenticate?: Authenticate }> {
+): Promise<ReturnType<typeof readServerConfig> & { authenticate?: Authenticate }> {
   const file = resolve(options.config);
   const isOptional = !existsSync(file) && homeOf(options).liveRecord();
   const config = isOptional

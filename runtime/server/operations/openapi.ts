@@ -56,7 +56,7 @@ function operationOf(route: Route): object {
   return {
     operationId: name,
     summary,
-    ...(access === "public" && { security: [] }),
+    ...((access === "public" || access === "signed") && { security: [] }),
     parameters: parametersOf(route),
     ...(body && {
       requestBody: {

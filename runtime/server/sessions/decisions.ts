@@ -37,7 +37,7 @@ export async function recordDecision(
     await (reached.isOwn ? allowance.withTurn(session.id, record) : record());
   } catch (error) {
     if (!hasCode(error, "bad_usage", "conflict")) throw error;
-    const earlier = await earlierDecision(context, session, decision);
+    const earlier = await lastEventAbout(context, session, decision, "decision");
     if (
       earlier?.approved === decision.approved &&
       JSON.stringify(earlier.args) === JSON.stringify(decision.args)
@@ -58,12 +58,14 @@ export async function recordDecision(
   }
 }
 
-async function earlierDecision(
+/** Returns the last event of one type about the call at position `seq`, in a session or in its sub-agent. */
+export async function lastEventAbout<Type extends "decision" | "settled">(
   { logos }: RequestContext,
   root: Session,
-  { seq, session: id = root.id }: CallDecision,
-): Promise<(SessionEvent & { type: "decision" }) | undefined> {
-  let [call, decision]: [string?, (SessionEvent & { type: "decision" })?] = [];
+  { seq, session: id = root.id }: Pick<CallDecision, "seq" | "session">,
+  type: Type,
+): Promise<Extract<SessionEvent, { type: Type }> | undefined> {
+  let [call, last]: [string?, SessionEvent?] = [];
   try {
     const { owner } = await root.info();
     const session =
@@ -71,10 +73,10 @@ async function earlierDecision(
     for await (const event of session.events({ after: seq - 1, follow: false })) {
       if (event.type === "call" && event.seq === seq) call = event.call;
       if (call === undefined) break;
-      if (event.type === "decision" && event.call === call) decision = event;
+      if (event.type === type && "call" in event && event.call === call) last = event;
     }
   } catch (error) {
     if (!hasCode(error, "unknown_session", "bad_usage")) throw error;
   }
-  return decision;
+  return last as Extract<SessionEvent, { type: Type }> | undefined;
 }

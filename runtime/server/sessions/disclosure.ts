@@ -1,7 +1,7 @@
 // Decides how much a caller is shown of a session. Errors and reports were written for the operator, so
 // their paths are removed. The metadata and a chart's context are the server's, and not the owner's.
 import type { UndoReport } from "../../../store/session/entries.ts";
-import type { SessionInfo, SessionSnapshot } from "../../api/types.ts";
+import type { SessionInfo, SessionSnapshot, UnsettledCall } from "../../api/types.ts";
 import type { Principal } from "../../http/auth/authenticator.ts";
 import { publicFailure, withoutInternals } from "../../http/problem.ts";
 import type { SessionEvent } from "../../render/events.ts";
@@ -10,6 +10,7 @@ export function disclosedInfo(
   { metadata, reason, ...info }: SessionInfo,
   { may }: Principal,
 ): SessionInfo {
+  info.unsettled &&= info.unsettled.map(disclosedUnsettled);
   if (!may("review")) return info;
   return { ...info, metadata, reason: reason && withoutInternals(reason) };
 }
@@ -19,6 +20,10 @@ export function disclosedSnapshot(
   { may }: Principal,
 ): object {
   return may("review") ? { ...snapshot, context } : snapshot;
+}
+
+export function disclosedUnsettled(call: UnsettledCall): UnsettledCall {
+  return { ...call, reason: withoutInternals(call.reason) };
 }
 
 export function disclosedReport({ undone, left, conflicts }: UndoReport): UndoReport {

@@ -40,6 +40,10 @@ export const pendingCall = z.looseObject({
   session: z.string().optional().describe("The sub-agent that made the call, if one did."),
 });
 
+export const unsettledCall = pendingCall
+  .omit({ expiresAt: true })
+  .extend({ key: z.string().describe("The key that the tool was given.") });
+
 export const sessionInfo = z.looseObject({
   id: z.string(),
   state: z.enum(sessionStatuses),
@@ -53,6 +57,7 @@ export const sessionInfo = z.looseObject({
   updatedAt: z.number().optional(),
   firstPrompt: z.string(),
   pending: z.array(pendingCall).optional(),
+  unsettled: z.array(unsettledCall).optional(),
   parent: z.string().optional(),
   forkedFrom: z.string().optional(),
 });

@@ -23,6 +23,12 @@ const part = z.discriminatedUnion("type", [
 
 const ended = { description: "The turn's result.", schema: turnResult };
 
+const recorded = {
+  description:
+    "It is recorded. The events of the turn that it begins have key as their turn, and come at seq or later.",
+  schema: z.object({ key: z.string(), seq: position }),
+};
+
 const prompt = route({
   method: "POST",
   path: "/v1/sessions/{id}/prompts",
@@ -42,11 +48,7 @@ const prompt = route({
     .meta({ oneOf: [{ required: ["text"] }, { required: ["parts"] }] }),
   responses: {
     200: ended,
-    202: {
-      description:
-        "The prompt is recorded. Its events have key as their turn, and come at seq or later.",
-      schema: z.object({ key: z.string(), seq: position }),
-    },
+    202: recorded,
   },
   async handle(context) {
     const { allowance, key, traceparent } = context;
@@ -66,15 +68,17 @@ const send = route({
   path: "/v1/sessions/{id}/events",
   name: "sendEvent",
   summary: "Sends the session's chart an event, and waits for the work that it starts.",
-  headers: ["Idempotency-Key"],
+  headers: ["Idempotency-Key", "Prefer"],
   body: z.looseObject({ type: line(256) }),
-  responses: { 200: { description: "The chart's state.", schema: snapshot } },
+  responses: { 200: { description: "The chart's state.", schema: snapshot }, 202: recorded },
   async handle(context) {
     const { principal, allowance, key, body: event } = context;
     const isApproval = context.config.approvalEvents.includes(event.type);
     const reached = await reachSession(context, isApproval ? "review" : "change");
     if (isApproval) assertMayApprove(principal, reached);
     const { session } = reached;
+    if (prefersAsync(context))
+      return accepted(await allowance.withTurn(session.id, () => session.submit(event, { key })));
     const detach = context.holdOpen();
     const sending = allowance.withTurn(session.id, () =>
       session.send(event as never, { key, detach }),

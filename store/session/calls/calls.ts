@@ -22,6 +22,7 @@ import type {
   UndoCall,
 } from "../entries.ts";
 import { CallGates, type SavedGates } from "./gates.ts";
+import { type SavedUnknownOutcomes, UnknownOutcomes } from "./unknown-outcomes.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall | UndoCall>;
 
@@ -59,6 +60,7 @@ export interface SavedCalls {
   modelCalls: [string, Omit<OpenModelCall, "context"> & { context?: ModelContext }][];
   destinations: [string, Destination][];
   gates: SavedGates;
+  unknown: SavedUnknownOutcomes;
   abandonedSubAgents: [string, string][];
 }
 
@@ -72,6 +74,7 @@ export class SessionCalls {
   /** For each open call that has a `tool.sent` entry, where it was last sent. */
   readonly destinations = new Map<string, Destination>();
   readonly gates = new CallGates((...check) => this.#assert(...check));
+  readonly unknown = new UnknownOutcomes((...check) => this.#assert(...check));
   /** The approved calls that the turn's next model step is to make. */
   approvedCalls: ApprovedCall[] = [];
   /** The agent that a call has handed over to, until the chart has been told. */
@@ -115,10 +118,11 @@ export class SessionCalls {
     return [...this.open.values()].filter((call) => call.type === "agent.call");
   }
 
-  /** Whether some call needs a harness. A call that awaits approval or a sub-agent needs none. */
+  /** Whether some call needs a harness. A call that waits for a person or a sub-agent needs none. */
   get hasRunningCall(): boolean {
     for (const { type, call } of this.open.values()) {
-      if (type !== "agent.call" && !this.gates.awaitsApproval(call)) return true;
+      const awaitsPerson = this.gates.awaitsApproval(call) || this.unknown.awaitsSettlement(call);
+      if (type !== "agent.call" && !awaitsPerson) return true;
     }
     return false;
   }
@@ -131,8 +135,16 @@ export class SessionCalls {
   }
 
   save(): SavedCalls {
-    const { projection, open, modelCalls, destinations, gates, abandonedSubAgents, ...fields } =
-      this;
+    const {
+      projection,
+      open,
+      modelCalls,
+      destinations,
+      gates,
+      unknown,
+      abandonedSubAgents,
+      ...fields
+    } = this;
     return {
       fields,
       projection: projection.save(),
@@ -143,6 +155,7 @@ export class SessionCalls {
       ]),
       destinations: [...destinations],
       gates: gates.save(),
+      unknown: unknown.save(),
       abandonedSubAgents: [...abandonedSubAgents],
     };
   }
@@ -150,6 +163,7 @@ export class SessionCalls {
   restore(saved: SavedCalls, parseMessages: (() => SizedMessage[]) | undefined): void {
     this.projection.restore(saved.projection, parseMessages);
     this.gates.restore(saved.gates);
+    this.unknown.restore(saved.unknown);
     const { context } = this.projection;
     Object.assign(this, saved.fields, {
       open: new Map(saved.open),
@@ -175,6 +189,7 @@ export class SessionCalls {
   }
 
   apply(entry: SessionEntry): void {
+    if ("doubts" in entry) this.unknown.add(entry.doubts);
     switch (entry.type) {
       case "context":
         this.projection.setContext(entry);
@@ -222,6 +237,10 @@ export class SessionCalls {
       case "approval.request":
       case "approval.decision":
         this.#applyToGate(entry);
+        break;
+      case "outcome.unknown":
+      case "outcome.settled":
+        this.unknown.apply(entry, this.#requireOpen(entry.call, "tool.call"));
         break;
       case "tool.sent":
         this.#requireOpen(entry.call, "tool.call");
@@ -351,7 +370,8 @@ export class SessionCalls {
 
   #endToolCall(made: ToolCall, entry: Of<"tool.result">): void {
     const { call, name, asked, belated } = made;
-    const { edited } = this.gates.end(call) ?? {};
+    const { edited, approved = false } = this.gates.end(call) ?? {};
+    this.unknown.end(made, entry, approved);
     this.destinations.delete(call);
 
     if ("handoff" in made && "result" in entry) this.handoff = made.handoff;

@@ -1,6 +1,8 @@
-// The entries that record what hooks and approvers decide. They are part of the stored format in entries.ts.
+// The entries that record what hooks and people decide about calls. They are part of the stored format in entries.ts.
+import type { Failure } from "../../../protocol/errors.ts";
 import type { Ruling } from "../../../protocol/hooks.ts";
 import type { Json, JsonObject } from "../../../protocol/json.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
 
 /**
  * What one kind of hook has decided. For `beforeTool`, `args` replace the call's, and `asks` means that
@@ -42,3 +44,18 @@ export type DecisionEntry = {
   request: string;
   lapsed?: "expired" | "withdrawn";
 } & Decision;
+
+/** The call stays open until it is settled. `error` is what the model would have been told. */
+export type OutcomeUnknown = { type: "outcome.unknown"; call: string; error: Failure };
+
+/** The outcome is the call's. It is a person's word, unless it is the tool's own answer, which came `late`. */
+export type OutcomeSettled = {
+  type: "outcome.settled";
+  call: string;
+  request: string;
+  by?: string;
+  late?: true;
+} & Outcome;
+
+/** A call whose outcome stayed unknown: its tool, and a digest of its arguments. */
+export type Doubt = [tool: string, argsDigest: string];

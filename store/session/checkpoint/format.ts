@@ -12,7 +12,7 @@ import type { SavedState } from "../state.ts";
  * Raise the second number whenever `SessionState` or one of its parts gains a field, or computes one
  * differently. Checkpoints of any other version are ignored.
  */
-export const checkpointVersion = `${formatVersion}.7`;
+export const checkpointVersion = `${formatVersion}.8`;
 
 /**
  * Where the first `messages` messages are. `digest` is the running digest of the attachments, and `rest`

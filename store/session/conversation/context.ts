@@ -5,6 +5,7 @@
 import { hash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { SizedMap } from "../../../protocol/async/sized-map.ts";
+import { isObject } from "../../../protocol/json.ts";
 import type { ModelContext, ToolSpec } from "../entries.ts";
 
 /** A context whose parts other sessions may share, with the size and the digest of its JSON. */
@@ -55,4 +56,13 @@ function sharedCopyOf(tools: ToolSpec[]): SharedTools {
   byJson.set(json, shared, json.length);
   byList.set(tools, shared);
   return shared;
+}
+
+/** The order of an object's keys does not count, since whoever sends it again may build it anew. */
+export function digestOfValue(value: unknown): string {
+  const sorted = (_: string, part: unknown): unknown =>
+    isObject(part)
+      ? Object.fromEntries(Object.entries(part).sort(([a], [b]) => (a < b ? -1 : 1)))
+      : part;
+  return digestOf(JSON.stringify(value, sorted));
 }
