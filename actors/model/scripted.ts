@@ -1,4 +1,5 @@
 // A model that replies from a user's script and calls no provider, for tests and demos.
+import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { ShownMessage } from "../../store/session/conversation/projection.ts";
@@ -38,7 +39,7 @@ export interface ScriptView {
 export type Script =
   ScriptedReply[] | ((view: ScriptView) => ScriptedReply | Promise<ScriptedReply>);
 
-export function scriptedModel(script: unknown): Model {
+export function scriptedModel(script: unknown, wordMs?: number): Model {
   if (!Array.isArray(script) && typeof script !== "function") {
     throw new LogosError("bad_config", "A script's default export must be an array or a function.");
   }
@@ -47,8 +48,13 @@ export function scriptedModel(script: unknown): Model {
     async reply(request) {
       try {
         const reply = toReply(await nextReply(script as Script, request));
-        for (const part of reply.parts)
-          if (part.type !== "call") request.onText(part.text, part.type);
+        for (const part of reply.parts) {
+          if (part.type === "call") continue;
+          for (const piece of wordMs ? part.text.split(/(?<=\s)(?=\S)/) : [part.text]) {
+            if (wordMs) await sleep(wordMs, undefined, { signal: request.signal });
+            request.onText(piece, part.type);
+          }
+        }
         return reply;
       } catch (error) {
         throw new LogosError("model_failed", `The scripted model failed: ${messageOf(error)}`);

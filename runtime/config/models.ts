@@ -141,6 +141,8 @@ export function modelIn(context: ConfigContext) {
     z.strictObject({
       provider: z.literal("scripted"),
       script: z.union([file, z.array(scriptedReply)]),
+      /** Streams a reply with this many milliseconds before each word. By default it comes at once. */
+      wordMs: z.int().min(1).max(60_000).optional(),
       contextTokens: contextTokens.optional(),
       prices: prices.optional(),
       fallback: modelName.optional(),

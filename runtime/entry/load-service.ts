@@ -80,8 +80,8 @@ async function loadModels({
 async function loadModel(settings: ModelSettings, home: string): Promise<Model> {
   if (settings.provider === "scripted") {
     const { scriptedModel } = await import("../../actors/model/scripted.ts");
-    const { script } = settings;
-    return scriptedModel(typeof script === "string" ? await load(script, home) : script);
+    const { script, wordMs } = settings;
+    return scriptedModel(typeof script === "string" ? await load(script, home) : script, wordMs);
   }
   if (settings.provider !== "module") {
     const { httpModel } = await import("../../actors/model/provider/http-model.ts");
