@@ -10,6 +10,9 @@ import { fileURLToPath } from "node:url";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
+// npm runs `prepare` in any folder that it links to. An installed copy is built already, and has no source.
+if (!existsSync("tsconfig.build.json")) process.exit(0);
+
 /** @param {string} command */
 function run(command) {
   const { status } = spawnSync(command, { shell: true, stdio: ["ignore", 2, 2] });
