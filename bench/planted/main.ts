@@ -26,8 +26,7 @@ const sound = (finder: PlantedFault["finder"], file: string): PlantedFault => ({
   file,
   edits: [],
 });
-const plugins =
-  "rollout/fleet drills/shop invoices/books starter/notes refund/shop planner/atlas web/kitchen";
+const plugins = "rollout/fleet drills/shop invoices/books starter/notes refund/shop planner/atlas";
 const soundExamples = [
   ...plugins.split(" ").map((plugin) => sound("check", `${plugin}.ts`)),
   ...plugins.split(" ").map((plugin) => sound("property", `${dirname(plugin)}/logos.json`)),

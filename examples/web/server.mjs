@@ -1,67 +1,58 @@
-// node server.mjs [PORT]     Open the address that it prints, and kill it in the middle of a turn.
-// When it is started again, the turn goes on, and the page catches up with no gap or repeat.
-import { once } from "node:events";
-import { readFileSync } from "node:fs";
-import { createServer } from "node:http";
-import { text } from "node:stream/consumers";
-import { fileURLToPath } from "node:url";
-import { LogosError, start } from "logos-harness";
+// Serves the page, and mounts Logos's HTTP API at /agent. Run it with `npm start`, and set PORT to move it.
+import { randomUUID } from "node:crypto";
+import { readdir, readFile } from "node:fs/promises";
+import { serve } from "@hono/node-server";
+import { build } from "esbuild";
+import { Hono } from "hono";
+import { getCookie, setCookie } from "hono/cookie";
+import { start } from "logos-harness";
+import { createHandler } from "logos-harness/server";
 
-/** @import { IncomingMessage, ServerResponse } from "node:http" */
-/** @import { AddressInfo } from "node:net" */
-/** @import { Session } from "logos-harness" */
-
-const maxPromptBytes = 64 * 1024;
-const page = readFileSync(new URL("index.html", import.meta.url));
-const logos = await start(fileURLToPath(new URL("logos.json", import.meta.url)));
+const hosts = ["127.0.0.1", "localhost"];
 
 /**
- * Server-sent events, each with its position as its id. A browser that reconnects sends the last.
- * @type {(session: Session, request: IncomingMessage, response: ServerResponse) => Promise<void>}
+ * DEMO ONLY: this believes whatever the cookie says, which is why the server listens only on loopback.
+ * Put your own sign-in here. Each owner sees only their own chats.
+ * @type {import("logos-harness/server").Authenticate}
  */
-async function stream(session, request, response) {
-  const left = new AbortController();
-  const { signal } = left;
-  response.once("close", () => left.abort());
-  const events = session.events({ after: Number(request.headers["last-event-id"] ?? 0), signal });
-  response.writeHead(200, { "content-type": "text/event-stream" }).write("retry: 500\n\n");
-  for await (const event of events) {
-    const sent = response.write(`id: ${event.seq}\ndata: ${JSON.stringify(event)}\n\n`);
-    if (!sent) await once(response, "drain", { signal });
-  }
+function authenticate(request) {
+  const owner = /(?:^|; )demo_user=([\w-]+)/.exec(request.headers.get("cookie") ?? "")?.[1];
+  return owner ? { owner } : undefined;
 }
 
-/** @type {(request: IncomingMessage, response: ServerResponse) => Promise<unknown>} */
-async function serve(request, response) {
-  const { method, url = "", headers } = request;
-  // Otherwise any page that the browser has open could talk to the agent.
-  if (`http://${headers.host}` !== origin || (headers.origin ?? origin) !== origin)
-    return response.writeHead(403).end(`Open it as ${origin}`);
-  if (url === "/") return response.writeHead(200, { "content-type": "text/html" }).end(page);
-  const [, id] = /^\/sessions\/([^/]+)$/.exec(url) ?? [];
-  if (!id) return response.writeHead(404).end();
-  if (method === "GET") return stream(logos.session(id), request, response);
-  if (!(Number(headers["content-length"]) <= maxPromptBytes)) return response.writeHead(413).end();
-  const result = await logos.session(id).prompt(await text(request));
-  return response
-    .writeHead(200, { "content-type": "application/json" })
-    .end(JSON.stringify(result));
-}
+const [logos, bundle] = await Promise.all([
+  start("logos.json"),
+  build({ entryPoints: ["page/app.tsx"], bundle: true, minify: true, write: false }),
+]);
 
-const server = createServer((request, response) =>
-  serve(request, response).catch((error) => {
-    if (response.headersSent) return response.end();
-    const status = error instanceof LogosError && error.code === "bad_usage" ? 400 : 500;
-    return response.writeHead(status, { "content-type": "text/plain" }).end(error.message);
-  }),
+const handler = createHandler(logos, {
+  authenticate,
+  hosts,
+  basePath: "/agent",
+  // By default nobody approves calls in their own chat. Here the mail is the user's own, so they may.
+  roles: { user: ["rewind", "approve"] },
+  log: ({ method, route, status, error }) => error && console.error(method, route, status, error),
+});
+
+const app = new Hono();
+app.all("/agent/*", (c) => handler.fetch(c.req.raw));
+// The handler checks Host for its own routes. This keeps other sites from those below.
+app.use(async (c, next) => (hosts.includes(new URL(c.req.url).hostname) ? next() : c.notFound()));
+app.get("/", async (c) => {
+  const user = getCookie(c, "demo_user") ?? randomUUID();
+  setCookie(c, "demo_user", user, { httpOnly: true, sameSite: "Lax", maxAge: 30 * 86_400 });
+  return c.html(await readFile("page/index.html", "utf8"));
+});
+app.get("/app.js", (c) =>
+  c.body(bundle.outputFiles[0]?.text ?? "", 200, { "content-type": "text/javascript" }),
 );
-await once(server.listen(Number(process.argv[2] ?? 8787), "127.0.0.1"), "listening");
-const origin = `http://127.0.0.1:${/** @type {AddressInfo} */ (server.address()).port}`;
-console.log(origin);
+app.get("/style.css", async (c) =>
+  c.body(await readFile("page/style.css", "utf8"), 200, { "content-type": "text/css" }),
+);
+// All the users of this demo share one workspace.
+app.get("/files", async (c) => c.json(await readdir("workspace", { recursive: true })));
 
-for (const signal of ["SIGINT", "SIGTERM"]) {
-  process.once(signal, () => {
-    server.close().closeAllConnections();
-    void logos.close();
-  });
-}
+serve(
+  { fetch: app.fetch, hostname: "127.0.0.1", port: Number(process.env.PORT ?? 3000) },
+  ({ port }) => console.log(`Open http://127.0.0.1:${port}`),
+);

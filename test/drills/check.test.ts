@@ -36,7 +36,6 @@ const plugins = [
   ["examples/planner/atlas.ts"],
   ["examples/drills/guest.ts"],
   ["examples/drills/shop.ts"],
-  ["examples/web/kitchen.ts"],
   ["files"],
   ["mounts"],
 ];

@@ -24,7 +24,7 @@ const firstCommands: Record<string, string[]> = {
   ],
   planner: ['logos run "Find the rivers of Paris, Rome and Cairo"', "logos sessions"],
   rollout: ["logos run 2.0 --session r1", `logos send r1 '{"type":"approve","by":"ops"}'`],
-  web: ["npm link logos-harness", "node server.mjs"],
+  web: ["npm install", "npm start    # prints the address of the chat"],
 };
 
 export async function init(
@@ -67,10 +67,7 @@ export async function init(
 function printCommands(lines: string[]): void {
   // When npx runs Logos, it is installed in the project, and is not on the PATH.
   const local = process.env.npm_command === "exec";
-  for (const line of lines) {
-    if (!local) print(`  ${line}`);
-    else if (!line.startsWith("npm link")) print(`  ${line.replace(/^logos /, "npx logos ")}`);
-  }
+  for (const line of lines) print(`  ${local ? line.replace(/^logos /, "npx logos ") : line}`);
 }
 
 /** Returns undefined for the scripted model, which the examples already have. */
