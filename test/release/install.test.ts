@@ -195,4 +195,9 @@ test.runIf(long)("installed globally, it runs a project that has nothing install
   expect(await logos("demo")).toContain("ok      515 was owed, and 515 was paid");
   expect(await logos("init")).toContain("\n  logos run ");
   expect(await logos("run", "Tea")).toBe("Kept as note 1: Tea\n");
+
+  // The web example depends on the installed copy, and npm runs that copy's `prepare` to link it.
+  await logos("init", "web", "--example", "web");
+  await run(app.path("web"), "npm", "install");
+  await run(app.path("web"), "node", "-e", 'import("logos-harness/server")');
 });
