@@ -116,7 +116,8 @@ export const mutants: Mutant[] = [
     name: "a dropped duplicate check",
     property: "theorem-1",
     file: "actors/plugin/service.ts",
-    from: "this.#executor.isDuplicate(request.id) &&", to: "(false as boolean) &&",
+    from: "this.#executor.isDuplicate(request.id) &&",
+    to: "(false as boolean) &&",
   },
   {
     name: "an outward call that runs with no record",

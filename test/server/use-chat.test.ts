@@ -183,12 +183,13 @@ describe.for(sdks)("useChat of AI SDK %s", ([version, sdk]) => {
     const { chat, ann, name, world, history } = await opened();
     await chat.sendMessage({ text: order([], { fail: true }) });
     expect(chat.error.message).toBe("The model did not answer.");
-    expect((await history())[1].metadata.error.code).toBe("model_failed");
+    for (const reply of [chat.lastMessage, (await history())[1]])
+      expect(reply.metadata.error.code).toBe("model_failed");
     const sending = chat.sendMessage({ text: order([["send", { hold: true }]]) });
     await world.run(1);
     expect((await ann.post(`/v1/sessions/${name}/cancel`)).body).toEqual({ cancelled: true });
     await sending;
-    expect(chat.status).toBe("ready");
+    expect([chat.status, chat.lastMessage.metadata.error.code]).toEqual(["ready", "cancelled"]);
   });
 });
 

@@ -1,8 +1,10 @@
 // Streams one assistant's message to `useChat`. The stream ends when the turn does, or when a call awaits
 // approval. The client then posts the decision, and a second stream goes on with the same message.
+
 import { hasCode } from "../../../protocol/errors.ts";
 import type { Session } from "../../api/types.ts";
 import { serverEvent } from "../../http/event-stream.ts";
+import { publicFailure } from "../../http/problem.ts";
 import { ReplyFollower, type ReplySource } from "../chat/reply-follower.ts";
 import type { RequestContext } from "../route.ts";
 import { disclosedEvent } from "../sessions/disclosure.ts";
@@ -29,7 +31,12 @@ export function streamReply(
   const textOf = (chunks: Chunk[]): string => chunks.map((chunk) => serverEvent(chunk)).join("");
   return context.stream({
     headers: { "x-vercel-ai-ui-message-stream": "v1", "x-logos-session": session.id },
-    onProblem: ({ detail }) => textOf([{ type: "error", errorText: detail }]) + done,
+    // An error chunk has only a text, so its code goes in the message's metadata, as it does in the history.
+    onProblem: ({ code, detail: message }) =>
+      textOf([
+        { type: "message-metadata", messageMetadata: { error: { code, message } } },
+        { type: "error", errorText: message },
+      ]) + done,
     async *events(signal) {
       const follower = new ReplyFollower(session, source, signal);
       const writer = new ChunkWriter(resetStep);
@@ -45,18 +52,17 @@ export function streamReply(
       const error: unknown = outcome.status === "rejected" && outcome.reason;
       const isAsking = hasCode(error, "approval_required") && follower.hasBegun;
       const pending = !error || isAsking ? await session.pending() : [];
+      const cancelled = hasCode(error, "cancelled") ? publicFailure(error, false) : undefined;
       yield textOf([
         ...writer.end(pending),
-        { type: "message-metadata", messageMetadata: { seq } },
+        { type: "message-metadata", messageMetadata: { seq, error: cancelled } },
       ]);
-      if (error && !isAsking && !hasCode(error, "cancelled")) throw error;
+      if (error && !isAsking && !cancelled) throw error;
       const finish = outcome.status === "fulfilled" && outcome.value?.finish;
       const finishReason = isAsking
         ? "tool-calls"
         : (finishReasons[finish as keyof typeof finishReasons] ?? "stop");
-      yield textOf([
-        hasCode(error, "cancelled") ? { type: "abort" } : { type: "finish", finishReason },
-      ]) + done;
+      yield textOf([cancelled ? { type: "abort" } : { type: "finish", finishReason }]) + done;
     },
   });
 }
