@@ -1,19 +1,17 @@
 // Listens on a port for `logos serve`, `logos inspect` and `logos mcp --http`. Each gives a `fetch` function.
 import { once } from "node:events";
-import { createServer, type IncomingMessage, type Server } from "node:http";
+import { createServer, type Server } from "node:http";
 import { type AddressInfo, isIPv6 } from "node:net";
-import type { Duplex } from "node:stream";
 import { getRequestListener } from "@hono/node-server";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { problemResponse, Refusal } from "./problem.ts";
+import { answerUpgrade, WebSocketAwareMessage } from "./upgrade.ts";
 
 export interface ListenOptions {
   /** The default is 127.0.0.1. */
   host?: string;
   port: number;
   fetch(request: Request): Response | Promise<Response>;
-  /** Takes the requests for a WebSocket. Without it, they are answered as any others. */
-  upgrade?(request: IncomingMessage, socket: Duplex, head: Buffer): void;
 }
 
 export type Listening = { url: string; port: number; server: Server };
@@ -27,15 +25,16 @@ export async function listen({
   host = "127.0.0.1",
   port,
   fetch,
-  upgrade,
 }: ListenOptions): Promise<Listening> {
   const errorHandler = (): Response =>
     problemResponse(new Refusal("bad_usage", "The request's Host or address is not valid."));
   const server = createServer(
-    { keepAliveTimeout, requestTimeout },
+    { keepAliveTimeout, requestTimeout, IncomingMessage: WebSocketAwareMessage },
     getRequestListener(fetch, { errorHandler }),
   );
-  if (upgrade) server.on("upgrade", upgrade);
+  server.on("upgrade", (incoming, socket, head) =>
+    answerUpgrade({ incoming, socket, head }, fetch),
+  );
   await once(server.listen({ port, host, backlog: 4096 }), "listening").catch((error) => {
     throw new LogosError("bad_usage", `Cannot listen on port ${port}: ${messageOf(error)}.`);
   });

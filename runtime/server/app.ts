@@ -12,6 +12,7 @@ import {
   type AuthSettings,
   assertMay,
   type Principal,
+  queryTokenOf,
 } from "../http/auth/authenticator.ts";
 import { parseJsonBody, readBody } from "../http/body.ts";
 import { allowCrossOrigin, assertAllowedOrigin, isPreflight } from "../http/origin.ts";
@@ -34,6 +35,8 @@ import { webhookRoute } from "./webhooks/route.ts";
 export interface AppOptions extends HandlerConfig, AuthSettings {
   webhooks?: Webhooks;
   basePath?: string;
+  /** The routes that only `logos serve` has. */
+  moreRoutes?: Route[];
   log?(line: RequestLog): void;
 }
 
@@ -76,6 +79,7 @@ export class App {
       ...completionRoutes,
       webhookRoute(options.webhooks),
       ...operations,
+      ...(options.moreRoutes ?? []),
     ];
     for (const [path, routes] of routesByPath(this.routes)) {
       const pattern = basePath + path.replace(/\{(\w+)\}/g, ":$1");
@@ -105,7 +109,7 @@ export class App {
       open.noteError(error);
       return problemResponse(error, open.isOperator, route.errorFormat);
     });
-    allowCrossOrigin(request, response, this.#options.origins);
+    if (!route.isPage) allowCrossOrigin(request, response, this.#options.origins);
     if (!open.streaming) open.end(response.status);
     else if (this.#isDraining && open.streaming === "endless") open.stop(stopping());
     return response;
@@ -130,13 +134,16 @@ export class App {
     params: Record<string, string>,
   ): Promise<Response> {
     const { request } = open;
+    const { hosts, origins } = this.#options;
     // A load balancer's probe names the server by its IP address, and a webhook may come through any tunnel.
-    if (!isProbe([route]) && route.access !== "signed") assertAllowedOrigin(request, this.#options);
+    if (!isProbe([route]) && route.access !== "signed")
+      assertAllowedOrigin(request, { hosts, origins: route.isPage ? [] : origins });
     if (isPreflight(request)) return noContent();
     const { access } = route;
     if (this.#isDraining && access !== "public") throw stopping();
     const needsToken = access !== "public" && access !== "signed";
-    const principal = !needsToken ? nobody : await this.authenticator.identify(request);
+    const token = route.isPage ? queryTokenOf(request) : undefined;
+    const principal = !needsToken ? nobody : await this.authenticator.identify(request, token);
     open.principal = principal;
     const allowance = this.#allowances.of(principal);
     allowance.countRequest();
@@ -161,6 +168,8 @@ export class App {
       noteSession(id) {
         open.session = id;
       },
+      noteError: (error) => open.noteError(error),
+      holdSocket: (closed) => open.holdSocket(allowance, closed),
       holdOpen: () => open.holdOpen(allowance).signal,
       stream: (options) => open.stream(allowance, options),
     };

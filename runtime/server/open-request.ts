@@ -62,6 +62,17 @@ export class OpenRequest {
     return eventStream({ ...options, stop, onError, onClose: () => this.end(200) });
   }
 
+  holdSocket(allowance: Allowance, closed: Promise<unknown>): AbortSignal {
+    const { signal } = this.holdOpen(allowance);
+    this.streaming = "endless";
+    this.#stopAtExpiry();
+    void closed.then(() => {
+      this.noteError(signal.reason);
+      this.end(101);
+    });
+    return signal;
+  }
+
   /** Ends the request's stream with this error, and lets go of a turn that it waits for. */
   stop(reason: unknown): void {
     this.#stopReason = reason;

@@ -36,12 +36,16 @@ export interface RequestContext<Body = unknown, Query = unknown> {
   basePath: string;
   /** Names the request's session in its log line. */
   noteSession(id: string): void;
+  /** Adds to the log line an error that the protocol reports inside a response of 200. */
+  noteError(error: unknown): void;
   /**
    * Counts the request as one of its owner's streams, and returns a signal that aborts once the caller
    * has left. A route calls this before it records anything, so that a refusal changes nothing.
    */
   holdOpen(): AbortSignal;
   stream(options: StreamOptions): Response;
+  /** Keeps the request open until its WebSocket has closed. The signal aborts when it must be closed. */
+  holdSocket(closed: Promise<unknown>): AbortSignal;
 }
 
 export interface Route<Body = unknown, Query = unknown> {
@@ -58,6 +62,8 @@ export interface Route<Body = unknown, Query = unknown> {
   body?: z.ZodType<Body>;
   /** The route reads the body itself, in a protocol that has a specification of its own. */
   isOpaque?: boolean;
+  /** A browser opens it, so the token may come as `?token=`. No other origin may call it. */
+  isPage?: boolean;
   responses: Record<number, ResponseSpec>;
   /** Returns what the protocol's own clients look for in an error, beside the problem's members. */
   errorFormat?(problem: Problem): object;

@@ -105,6 +105,11 @@ export function bearerTokenOf({ headers }: Request): string | undefined {
   return /^Bearer +(\S+)$/i.exec(headers.get("authorization") ?? "")?.[1];
 }
 
+/** A token has no spaces, so one that the query seems to have was a `+` that nobody encoded. */
+export function queryTokenOf({ url }: Request): string | undefined {
+  return new URL(url).searchParams.get("token")?.replaceAll(" ", "+") || undefined;
+}
+
 /** `action` completes the sentence "It takes the permission … to". */
 export function assertMay(principal: Principal, permission: Permission, action: string): void {
   if (!principal.may(permission))
