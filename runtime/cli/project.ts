@@ -14,6 +14,7 @@ import { attempt } from "../../supervision/os/attempt.ts";
 import { openTranscript } from "../client/storage.ts";
 import { canonicalPath } from "../config/paths.ts";
 import type { Settings } from "../config/schema.ts";
+import type { Project } from "../inspector/project.ts";
 import { printErr } from "./output.ts";
 
 /** The options that every command takes. */
@@ -111,6 +112,16 @@ export function printNotices(options?: CommonOptions): void {
 export async function closeTranscript(): Promise<void> {
   printNotices();
   await (await opened?.catch(() => {}))?.close();
+}
+
+/** Returns what the visualizer is opened on. */
+export async function projectOf(options: CommonOptions): Promise<Project> {
+  return {
+    home: homeOf(options),
+    transcript: await transcriptOf(options),
+    hasConfig: () => existsSync(options.config),
+    settings: () => settingsOf(options),
+  };
 }
 
 /** Returns undefined if the config is unusable but there is a running system to join. */

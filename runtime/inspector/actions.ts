@@ -36,7 +36,8 @@ export class Actions {
     this.#history = history;
   }
 
-  async perform(action: Action): Promise<unknown> {
+  /** `operator` is who has opened the page, if the server has auth. */
+  async perform(action: Action, operator?: string): Promise<unknown> {
     const { transcript } = this.#history;
     switch (action.do) {
       case "seek":
@@ -82,7 +83,7 @@ export class Actions {
       }
       default:
         await assertSessionExists(transcript, action.session);
-        return this.#inSession(action);
+        return this.#inSession(action, operator);
     }
   }
 
@@ -91,7 +92,10 @@ export class Actions {
     await Promise.allSettled([...this.#clients].map(async (client) => (await client).close()));
   }
 
-  #inSession(action: Extract<Action, { do: "send" | "decide" | "resume" | "cancel" | "undo" }>) {
+  #inSession(
+    action: Extract<Action, { do: "send" | "decide" | "resume" | "cancel" | "undo" }>,
+    operator?: string,
+  ) {
     const { session: id } = action;
     if (action.do === "send") {
       const event = parseEvent(action.event);
@@ -109,7 +113,7 @@ export class Actions {
       }
       const { of, seq, approved, reason } = action;
       const root = new ClientSession(client, await rootOf(this.#history.transcript, id));
-      const by = `${userName() ?? "someone"} (visualizer)`;
+      const by = operator ?? `${userName() ?? "someone"} (visualizer)`;
       return root.decide({ session: of, seq, approved, reason, by, args }).catch((error) => {
         if (!hasCode(error, "approval_required", "cancelled")) throw error;
       });

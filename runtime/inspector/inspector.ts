@@ -1,20 +1,17 @@
-// The process behind `logos inspect`. While a page is open, it polls the transcript into a
-// `History`, and has each `PageConnection` send the views that have changed.
-import { randomBytes } from "node:crypto";
+// The server's side of the visualizer, for `logos inspect` and `logos serve`. While a page is open, it
+// polls the transcript into a `History`, and has each `PageConnection` send the views that have changed.
+import type { WebSocket } from "ws";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
-import type { PromptFile } from "../../store/session/conversation/files.ts";
-import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions } from "./actions.ts";
-import { findFile } from "./files.ts";
 import { History } from "./history/history.ts";
 import { PageConnection } from "./page-connection.ts";
 import type { Project } from "./project.ts";
-import { type PageServer, servePage } from "./server.ts";
+import { PageServer } from "./server.ts";
 import { buildView } from "./views/views.ts";
 
 /** How often to poll while a supervisor runs, because it does not announce what it records. */
@@ -30,13 +27,13 @@ const scanMs = 1000;
 export class Inspector {
   /** Fires when a page has been opened. */
   readonly visits = new ChangeSignal();
+  /** Fires at each scan, which happens only while a page is open. */
+  readonly scans = new Listeners();
+  readonly pages: PageServer;
   readonly #project: Project;
-  readonly #home: Home;
   readonly #history: History;
   readonly #actions: Actions;
   readonly #connections = new Set<PageConnection>();
-  #record: InspectorRecord;
-  #server: PageServer | undefined;
   #bus: RouterBus | undefined;
   #timer: NodeJS.Timeout | undefined;
   #polling = false;
@@ -47,57 +44,35 @@ export class Inspector {
    */
   #nextPollAt = 0;
 
-  private constructor(project: Project) {
-    const { home } = project;
+  constructor(project: Project) {
     this.#project = project;
-    this.#home = home;
     this.#history = new History(project.transcript);
     this.#actions = new Actions(project, this.#history);
-    this.#record = home.inspector() ?? { port: 0, token: randomBytes(24).toString("hex") };
-  }
-
-  /** Starts serving. The default port is the last one used, so that an open page can reconnect. */
-  static async open(project: Project, port?: number): Promise<Inspector> {
-    const inspector = new Inspector(project);
-    await inspector.#listen(port ?? inspector.#record.port).catch(async (error) => {
-      if (port === undefined) return inspector.#listen(0);
-      throw new LogosError("bad_usage", `Cannot listen on port ${port}: ${messageOf(error)}.`);
-    });
-    inspector.#observe();
-    return inspector;
-  }
-
-  get url(): string {
-    return `http://127.0.0.1:${this.#record.port}/?token=${this.#record.token}`;
+    this.pages = new PageServer(project.transcript, (socket, owner) => this.#admit(socket, owner));
+    this.#observe();
   }
 
   async close(): Promise<void> {
     this.#connections.clear();
     clearTimeout(this.#timer);
-    this.#server?.close();
+    this.pages.close();
     await Promise.all([this.#actions.close(), this.#bus?.close()]);
   }
 
-  async #listen(port: number): Promise<void> {
-    const fileAt = (query: URLSearchParams): Promise<PromptFile | undefined> =>
-      findFile(this.#project.transcript, query);
-    this.#server = await servePage({ ...this.#record, port, fileAt }, (socket) => {
-      const connection = new PageConnection(socket, {
-        view: (query) => buildView(query, this.#project, this.#history, this.#bus?.table),
-        perform: (action) => this.#actions.perform(action),
-        wake: () => this.#wake(),
-      });
-      this.#connections.add(connection);
-      socket.once("close", () => this.#connections.delete(connection));
-      this.visits.fire();
+  #admit(socket: WebSocket, owner: string | undefined): void {
+    const connection = new PageConnection(socket, {
+      view: (query) => buildView(query, this.#project, this.#history, this.#bus?.table),
+      perform: (action) => this.#actions.perform(action, owner),
+      wake: () => this.#wake(),
     });
-    this.#record = { ...this.#record, port: this.#server.port };
-    if (this.#home.inspector()?.port !== this.#record.port) this.#saveRecord(true);
+    this.#connections.add(connection);
+    socket.once("close", () => this.#connections.delete(connection));
+    this.visits.fire();
   }
 
   /** Listens to the bus only to learn when to poll, and who has hooks, so a lost message does no harm. */
   #observe(): void {
-    const home = this.#home;
+    const { home } = this.#project;
     const bus = new RouterBus(() =>
       attempt(() => {
         const record = home.liveRecord();
@@ -111,13 +86,6 @@ export class Inspector {
     bus.subscribe(everyTopic, ({ topic = "" }) => {
       if (this.#history.markStale(topic)) this.#wake();
     });
-  }
-
-  /**
-   * Saves the port and token. The inspector creates no home, so this is retried until there is one.
-   */
-  #saveRecord(anew = false): void {
-    attempt(() => (anew || !this.#home.inspector()) && this.#home.writeInspector(this.#record));
   }
 
   #wake(): void {
@@ -141,7 +109,7 @@ export class Inspector {
     this.#polling = true;
     if (thorough) {
       this.#scannedAt = begun;
-      this.#saveRecord();
+      this.scans.fire();
     }
     await this.#history.refresh(thorough);
     if (woken || thorough || version !== this.#history.version)

@@ -18,7 +18,7 @@ import { readConfig } from "../../config/file.ts";
 import type { Settings } from "../../config/schema.ts";
 import { copyExample } from "../../examples.ts";
 import { ProcessIndex } from "../../inspector/history/process-index.ts";
-import type { Inspector } from "../../inspector/inspector.ts";
+import type { LocalInspector } from "../../inspector/local.ts";
 import { lineReader } from "../../render/entries.ts";
 import { interruption } from "../interruption.ts";
 import { oneLine, print } from "../output.ts";
@@ -84,10 +84,10 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
 }
 
 /** Resolves once someone has opened the visualizer. */
-async function openInspector(home: Home, settings: () => Settings): Promise<Inspector> {
-  const { Inspector } = await import("../../inspector/inspector.ts");
+async function openInspector(home: Home, settings: () => Settings): Promise<LocalInspector> {
+  const { openLocalInspector } = await import("../../inspector/local.ts");
   const transcript = openTranscript({ home: home.path, cluster: undefined });
-  const inspector = await Inspector.open({
+  const inspector = await openLocalInspector({
     home,
     transcript,
     hasConfig: () => true,

@@ -5,11 +5,12 @@ import type { Client } from "../../client/client.ts";
 import { Authenticator } from "../../http/auth/authenticator.ts";
 import { listen } from "../../http/listen.ts";
 import { isLoopback, loopbackHosts } from "../../http/origin.ts";
+import { InspectorRoutes } from "../../inspector/routes.ts";
 import { App } from "../../server/app.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
 import { print, printErr, printJson } from "../output.ts";
-import type { CommonOptions } from "../project.ts";
+import { type CommonOptions, projectOf } from "../project.ts";
 import { exitDespiteUserCode } from "../user-code.ts";
 import { withClient } from "../with-client.ts";
 import { localTokenOf, readAccess } from "./http-access.ts";
@@ -36,17 +37,25 @@ export async function serve(
   await withClient(options, "program", async (client, settings) => {
     assertAgentsExist(client, config.agents);
     const token = config.auth ? undefined : localTokenOf(client.home, "logos serve");
-    const app = new App(createHandle(client), { ...config, hosts, localToken: token });
+    const inspector = new InspectorRoutes(() => projectOf(options));
+    const app = new App(createHandle(client), {
+      ...config,
+      hosts,
+      localToken: token,
+      moreRoutes: inspector.routes,
+    });
     const interrupt = interruption();
     const { url, server } = await listen({ host, port, fetch: app.fetch });
     if (options.json) printJson({ url, token });
     else print(token ? `${url}\nAuthorization: Bearer ${token}` : url);
+    if (token) printErr(`The visualizer is at ${url}/inspect/?token=${token}`);
     const obstacles = await checkReadiness(client, settings?.());
     if (obstacles.length > 0) printErr(`warning: Turns will fail: ${obstacles.join(", and ")}.`);
 
     const { bus } = client;
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
     await app.drain(bus.closed ? 0 : config.drainMs);
+    await inspector.close();
     const cutOff = setTimeout(() => server.closeAllConnections(), flushMs);
     await new Promise((resolve) => server.close(resolve));
     clearTimeout(cutOff);

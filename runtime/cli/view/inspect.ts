@@ -1,26 +1,12 @@
 import { once } from "node:events";
-import { existsSync } from "node:fs";
-import { Inspector } from "../../inspector/inspector.ts";
+import { openLocalInspector } from "../../inspector/local.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
 import { print, printErr, printJson } from "../output.ts";
-import {
-  type CommonOptions,
-  describeStorage,
-  homeOf,
-  settingsOf,
-  transcriptOf,
-} from "../project.ts";
+import { type CommonOptions, describeStorage, projectOf } from "../project.ts";
 
 export async function inspect(options: CommonOptions & { port?: string }): Promise<void> {
-  const transcript = await transcriptOf(options);
-  const project = {
-    home: homeOf(options),
-    transcript,
-    hasConfig: () => existsSync(options.config),
-    settings: () => settingsOf(options),
-  };
-  const inspector = await Inspector.open(project, portOf(options));
+  const inspector = await openLocalInspector(await projectOf(options), portOf(options));
   const interrupted = once(interruption().signal, "abort");
   if (options.json) printJson({ url: inspector.url });
   else print(inspector.url);

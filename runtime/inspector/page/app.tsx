@@ -95,6 +95,11 @@ function adviceOn(
   at: number | undefined,
 ): ReactNode {
   const [up, inspect] = [<code key="up">logos up</code>, <code key="inspect">logos inspect</code>];
+  const isServed = location.pathname.endsWith("/inspect/");
+  if (isServed && link === "refused")
+    return "You are no longer signed in as an operator. Open this page with a new token, or sign in again.";
+  if (isServed && link === "lost")
+    return "The server is gone. This page reconnects once it is back.";
   if (link === "refused")
     return <>The token has changed. Open the address that {inspect} printed.</>;
   if (link === "lost")

@@ -16,6 +16,8 @@ type Watch = { query: Query; value: Json; show(seen: ViewResult<Json>): void };
 type Result<A extends Action> = A["do"] extends keyof Results ? Results[A["do"]] : unknown;
 
 const redialMs = 500;
+/** Each try is a line in the log of `logos serve`, and a refusal seldom passes. */
+const refusedRedialMs = 5000;
 
 const watches = new Map<number, Watch>();
 const pendingActions = new Map<
@@ -51,7 +53,9 @@ function receive(message: InspectorMessage): void {
 
 /** Connects to the inspector, and reconnects for as long as the page is open. */
 export function connect(): void {
-  socket = new WebSocket(`ws://${location.host}/${location.search}`);
+  // The page may be served under any path, and through a proxy that has TLS.
+  const address = location.origin + location.pathname + location.search;
+  socket = new WebSocket(address.replace(/^http/, "ws"));
   socket.onopen = () => {
     setState("open");
     for (const [id, { query }] of watches) send({ type: "watch", id, query });
@@ -65,9 +69,10 @@ export function connect(): void {
     pendingActions.clear();
     if (state !== "refused") setState("lost");
     // A refused WebSocket does not say why, so an HTTP request checks the token.
-    const answer = await fetch(`/${location.search}`).catch(() => undefined);
-    setState(answer?.status === 401 ? "refused" : "lost");
-    setTimeout(connect, redialMs);
+    const answer = await fetch(address).catch(() => undefined);
+    const isRefused = answer?.status === 401 || answer?.status === 403;
+    setState(isRefused ? "refused" : "lost");
+    setTimeout(connect, isRefused ? refusedRedialMs : redialMs);
   };
 }
 

@@ -82,12 +82,15 @@ function Picture({ address, name }: { address: string; name: string }): ReactNod
 }
 
 function addressOf({ session, seq }: Place, { id }: FileInfo): string {
-  return `/file${location.search}&${new URLSearchParams({ session, seq: String(seq), id })}`;
+  return `file${location.search || "?"}&${new URLSearchParams({ session, seq: String(seq), id })}`;
 }
 
 /** The blob has the type that the inspector gave, which is never one that runs scripts. */
 async function fetchFile(address: string, signal?: AbortSignal): Promise<Blob> {
   const response = await fetch(address, { signal });
-  if (!response.ok) throw new Error(await response.text());
+  if (!response.ok) {
+    const problem = await response.json().catch(() => undefined);
+    throw new Error(problem?.detail ?? `The server answered ${response.status}.`);
+  }
   return response.blob();
 }
