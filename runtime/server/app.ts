@@ -18,6 +18,7 @@ import { parseJsonBody, readBody } from "../http/body.ts";
 import { allowCrossOrigin, assertAllowedOrigin, isPreflight } from "../http/origin.ts";
 import { problemResponse, Refusal } from "../http/problem.ts";
 import { type Allowance, Allowances } from "./limits.ts";
+import { mcpRoutes } from "./mcp/routes.ts";
 import { OpenRequest } from "./open-request.ts";
 import { completionRoutes } from "./openai/routes.ts";
 import { Metrics } from "./operations/metrics.ts";
@@ -78,6 +79,7 @@ export class App {
       ...chatRoutes,
       ...completionRoutes,
       webhookRoute(options.webhooks),
+      ...mcpRoutes,
       ...operations,
       ...(options.moreRoutes ?? []),
     ];
