@@ -192,6 +192,12 @@ printing("mcp", "offer the mounted tools to an MCP client, on stdio")
   .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
   .option("--port <n>", "for --http (default: a free one)")
   .option(
+    "--agent <name>",
+    "offer this agent as ask_NAME, and no other tools; may be repeated",
+    gather,
+  )
+  .option("--owner <name>", "on stdio: whom the client's sessions are for")
+  .option(
     "--session <id>",
     "record every call in this session (default: a new one for each client)",
   )

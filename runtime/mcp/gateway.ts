@@ -15,21 +15,22 @@ import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
+import { profileIn } from "../../store/session/profile.ts";
 import { createSession } from "../../store/session/tree.ts";
 import type { Client } from "../client/client.ts";
 import { newSessionId } from "../client/session.ts";
+import type { Principal } from "../http/auth/authenticator.ts";
+import { publicFailure } from "../http/problem.ts";
 import { toMcpResult, toMcpTool } from "./content.ts";
 import { assertExact } from "./exact-arguments.ts";
 
 interface GatewayOptions {
   version: string;
-  /** Every client's calls go to this session, if it is given. */
-  session: string | undefined;
   log(line: string): void;
 }
 
 /** The session that one client's calls are recorded in. It is created at the first call. */
-type CallSession = { id: string; client?: string };
+export type CallSession = { id: string; caller: Principal; client?: string };
 
 /** Offers a system's tools to MCP clients. */
 export class McpGateway {
@@ -37,13 +38,11 @@ export class McpGateway {
   readonly toolChanges = new ChangeSignal();
   readonly #client: Client;
   readonly #options: GatewayOptions;
-  readonly #shared: CallSession | undefined;
   readonly #running = new Set<Promise<Outcome>>();
 
   constructor(client: Client, options: GatewayOptions) {
     this.#client = client;
     this.#options = options;
-    this.#shared = options.session === undefined ? undefined : { id: options.session };
     const listed = (): string => JSON.stringify(client.caller.catalog.tools());
     let last = listed();
     client.bus.changes.listen(() => {
@@ -54,8 +53,8 @@ export class McpGateway {
     });
   }
 
-  newSession(): CallSession {
-    return this.#shared ?? { id: `mcp-${newSessionId()}` };
+  newSession(caller: Principal, id = `mcp-${newSessionId()}`): CallSession {
+    return { id, caller };
   }
 
   /**
@@ -84,7 +83,10 @@ export class McpGateway {
         this.#running.add(calling);
         const outcome = await calling.finally(() => this.#running.delete(calling));
         // Before 2026, structured content must be an object, so the SDK wraps any other value.
-        return server.projectCallToolResult(toMcpResult(outcome), undefined);
+        return server.projectCallToolResult(
+          toMcpResult(disclosed(outcome, session.caller)),
+          undefined,
+        );
       },
     );
     if (persistent) {
@@ -121,7 +123,13 @@ export class McpGateway {
     const args = toJson(given, `The input of ${name}`);
     // Create the session at every call. If it has been removed, waking it would make an agent's
     // session.
-    await createSession(transcript, session.id, [{ type: "client", name: session.client ?? "" }]);
+    const { owner, metadata } = session.caller;
+    await createSession(transcript, session.id, [
+      ...(owner === undefined
+        ? []
+        : [{ type: "profile" as const, ...profileIn({ owner, metadata }) }]),
+      { type: "client", name: session.client ?? "" },
+    ]);
     const stop = new AbortController();
     let withheld = false;
     // A client that disconnects does not cancel a running call, but does cancel one that awaits
@@ -153,11 +161,19 @@ export class McpGateway {
       sessionCaller.call(
         session.id,
         id,
-        { op: "call", name, args, origin },
+        // The harness refuses the call if the session was there before, with another owner.
+        { op: "call", name, args, origin, owner: owner ?? null },
         { signal: stop.signal, onProgress },
       ),
     );
   }
+}
+
+/** An error may name the server's files, so only an operator is given all of it. */
+function disclosed(outcome: Outcome, { may }: Principal): Outcome {
+  return "error" in outcome && !may("operate")
+    ? { error: publicFailure(outcome.error, false) }
+    : outcome;
 }
 
 /** Reports progress only when it goes up, as MCP requires. A tool that is run again starts over. */
