@@ -12,6 +12,10 @@ const { routes, router } = new App(
 );
 const message = { id: "m", role: "user", parts: [{ type: "text", text: "Hi" }] };
 const completion = { model: "shop", messages: [{ role: "user", content: "Hi" }] };
+const mcpHeaders = {
+  "content-type": "application/json",
+  accept: "application/json, text/event-stream",
+};
 
 /** For each route, the requests by which Bob aims at Ann's session, and the status that he must get. */
 const attempts = ({ id, seq }) => ({
@@ -72,6 +76,19 @@ const attempts = ({ id, seq }) => ({
   createCompletion: [
     [200, completion, "", { "x-logos-session": id }],
     [200, completion, "", { "x-openwebui-chat-id": id }],
+  ],
+  mcp: [
+    [
+      200,
+      {
+        jsonrpc: "2.0",
+        id: 1,
+        method: "tools/call",
+        params: { name: "ask_shop", arguments: { prompt: "Hi", key: "m" } },
+      },
+      "",
+      mcpHeaders,
+    ],
   ],
   metrics: [[403]],
 });
