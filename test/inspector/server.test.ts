@@ -1,26 +1,12 @@
 import { once } from "node:events";
 import { existsSync, readFileSync, statSync } from "node:fs";
-import { request } from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import WebSocket from "ws";
-import { inspect } from "../support/browser.ts";
+import { inspect, statusOf } from "../support/browser.ts";
 import { pages } from "../support/manual.ts";
 import { expectFailure, fixture, pluginText, project, root } from "../support/project.ts";
 import { tableOf } from "../support/raw-node.ts";
-
-async function statusOf(url, headers, upgrade) {
-  const handshake = {
-    connection: "upgrade",
-    upgrade: "websocket",
-    "sec-websocket-version": "13",
-    "sec-websocket-key": Buffer.alloc(16).toString("base64"),
-  };
-  const sent = request(url, { headers: { ...(upgrade && handshake), ...headers } }).end();
-  const [response] = await Promise.race([once(sent, "response"), once(sent, "upgrade")]);
-  response.socket.destroy();
-  return response.statusCode;
-}
 
 test("the host, the origin and the token are checked, on HTTP and on the upgrade", async () => {
   const app = project();

@@ -1,3 +1,5 @@
+import { once } from "node:events";
+import { request } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
 import { chromiumPath, launchChromium } from "../../bench/chromium.ts";
 import { sharedByFile } from "./per-file.ts";
@@ -11,6 +13,20 @@ const sharedBrowser = sharedByFile(launchChromium, (browser) => browser.close())
 export async function inspect(app, ...args) {
   const command = app.spawn(["inspect", "--json", ...args]);
   return { ...command, url: JSON.parse(await command.waitForOutput("stdout", "\n")).url };
+}
+
+/** Returns the status of a GET, which with `upgrade` asks for a WebSocket. */
+export async function statusOf(url, headers?, upgrade?) {
+  const handshake = {
+    connection: "upgrade",
+    upgrade: "websocket",
+    "sec-websocket-version": "13",
+    "sec-websocket-key": Buffer.alloc(16).toString("base64"),
+  };
+  const sent = request(url, { headers: { ...(upgrade && handshake), ...headers } }).end();
+  const [response] = await Promise.race([once(sent, "response"), once(sent, "upgrade")]);
+  response.socket.destroy();
+  return response.statusCode;
 }
 
 /** Opens a page. The test fails if the page throws, breaks its security policy, or calls another host. */
