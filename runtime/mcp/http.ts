@@ -20,8 +20,8 @@ import { markInexactArguments } from "./exact-arguments.ts";
 
 export interface Endpoint {
   fetch(request: Request, caller: Principal): Promise<Response>;
-  /** Lets the running calls end, and closes the clients' streams. */
-  close(): Promise<void>;
+  /** Ends the clients' MCP sessions. Their connections are closed after that. */
+  close?(): Promise<void>;
 }
 
 export interface HttpOptions extends OriginPolicy {
@@ -71,7 +71,7 @@ export async function serveHttp(
     url: `${url}/mcp`,
     async close() {
       server.close();
-      await endpoint.close();
+      await endpoint.close?.();
       server.closeAllConnections();
     },
   };
@@ -82,7 +82,6 @@ export function agentsEndpoint(gateway: AgentGateway): Endpoint {
   return {
     fetch: (request, caller) =>
       createMcpHandler(() => gateway.server(caller), bodyLimit).fetch(request),
-    close: () => gateway.settled(),
   };
 }
 

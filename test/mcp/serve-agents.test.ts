@@ -53,7 +53,7 @@ const post = (url, body, headers = {}) =>
 const as = (name) => ({ authorization: `Bearer ${keyOf(name)}` });
 const ping = { jsonrpc: "2.0", id: 1, method: "ping" };
 
-test.for(["serve", "mcp --http"])(
+test.for(long ? ["serve", "mcp --http"] : ["serve"])(
   "%s keeps two callers' conversations apart, on both protocols",
   async (command) => {
     const { app, server, name } = await shop();
@@ -268,6 +268,10 @@ test("on stdio a retry finds its turn after the command is killed, and --owner i
     'Done: message 1. {"owner":"__proto__","metadata":{}}',
   );
   expect(effects()).toEqual(["send"]);
+});
+
+test.runIf(long)("flags that cannot work are refused", async () => {
+  const { app } = await shop();
   expectFailure(
     await app.logos("mcp", "--agent", "none"),
     2,
@@ -277,7 +281,7 @@ test("on stdio a retry finds its turn after the command is killed, and --owner i
   expectFailure(await app.logos("mcp", "--http", "--owner", "ann"), 2, /is for stdio/);
 });
 
-test("a config with no agents has one, which --agent names", async () => {
+test.runIf(long)("a config with no agents has one, which --agent names", async () => {
   const app = project({ model: scripted("Hello") });
   const { url, token, child } = await mcpOverHttp(app, "--agent", "helper");
   const { call, tools } = await overHttp(url, token, "legacy");
