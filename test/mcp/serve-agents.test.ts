@@ -5,9 +5,20 @@ import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
 import { expect, onTestFinished, test } from "vitest";
 import { serve } from "../server/serving.ts";
 import { keyOf, order, sharedShop, shopServer } from "../server/shop.ts";
+import { deployment, machine, waitForMachines } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { textOf } from "../support/mcp.ts";
-import { cli, expectFailure, failure, kill, project, scripted } from "../support/project.ts";
+import { hasNats } from "../support/nats.ts";
+import {
+  callsPrompt,
+  cli,
+  expectFailure,
+  failure,
+  kill,
+  project,
+  scripted,
+} from "../support/project.ts";
+import { startWorld } from "../support/world.ts";
 
 const agents = { shop: { description: "Takes orders." }, clerk: {}, staff: {} };
 const shop = sharedShop({ agents, server: { ...shopServer, agents: ["shop", "clerk"] } });
@@ -296,4 +307,48 @@ test.runIf(long)("a config with no agents has one, which --agent names", async (
   ]);
   child.kill("SIGINT");
   expect(await once(child, "close")).toEqual([0, null]);
+});
+
+test.runIf(long)(
+  "the command stops while a turn waits for an event, and leaves the turn",
+  async () => {
+    const app = project(
+      { agent: "post.js" },
+      {
+        "post.js": `import { defineAgent } from "logos-harness";
+      import { createMachine } from "xstate";
+      const states = { ready: { tags: "idle", on: { prompt: "sent" } }, sent: { on: { arrive: "ready" } } };
+      export default defineAgent({ machine: createMachine({ initial: "ready", states }) });`,
+      },
+    );
+    const { url, token, child } = await mcpOverHttp(app, "--agent", "post");
+    const { call } = await overHttp(url, token, modern);
+    const asking = failure(call("ask_post", { prompt: "Go" }));
+    await expect.poll(() => app.json("sessions")).toMatchObject([{ state: "waiting" }]);
+    child.kill("SIGINT");
+    expect(await once(child, "close")).toEqual([0, null]);
+    await asking;
+    expect(await app.json("sessions")).toMatchObject([{ state: "waiting" }]);
+  },
+);
+
+test.runIf(long && hasNats)("on a cluster, another machine's server takes the retry", async () => {
+  const [cluster, world] = await Promise.all([deployment(), startWorld()]);
+  const config = { plugins: { effects: world.plugin() }, server: shopServer };
+  const [a, b] = ["a", "b"].map((name) => machine(name, cluster, config));
+  for (const app of [a, b]) await app.start();
+  await waitForMachines(a, ["a", "b"]);
+  const [one, two] = await Promise.all([serve(a), serve(b)]);
+  const args = { prompt: callsPrompt(["send", { hold: true }]), key: "once" };
+  const asking = failure((await overHttp(one.url, keyOf("ann"), modern)).call("ask_logos", args));
+  const run = await world.run(1);
+  await kill(one.command.child.pid);
+  await asking;
+  run.release();
+  const { call } = await overHttp(two.url, keyOf("ann"), "legacy");
+  expect(textOf(await call("ask_logos", args))).toContain("send done");
+  expect(world.runs).toHaveLength(1);
+  expect((await two.as(keyOf("ops")).get("/inspect/file?session=a&seq=1")).body.detail).toMatch(
+    /no longer there/,
+  );
 });

@@ -10,6 +10,8 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
+import { Client } from "@modelcontextprotocol/client";
+import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
 import { afterAll, expect, test } from "vitest";
 import { checkConfig } from "../../runtime/config/schema.ts";
 import { copyExample } from "../../runtime/examples.ts";
@@ -414,10 +416,24 @@ test("mcp", async () => {
   await guide.shell("logos up --detach");
   const [listing] = await guide.run("logos mount memory");
   expect(listing).toContain("milk.txt");
-  const { command, args: words } = guide.json('"--config"').mcpServers.logos;
+  const { command, args: words } = guide.json('"mcp", "--config"').mcpServers.logos;
   const line = [command, ...words].join(" ").replace("/path/to/", "");
   const request = '{"jsonrpc":"2.0","id":1,"method":"ping"}';
   expect(await guide.shell(`${line} <<EOF\n${request}\nEOF`)).not.toContain("error");
+
+  guide.configure({ model: { provider: "scripted", script: ["On its way"] } });
+  await guide.shell("logos down");
+  const { support } = guide.json('"--agent"').mcpServers;
+  const client = new Client({ name: "reader", version: "1" });
+  const flags = support.args.map((word) => word.replace("/path/to/", ""));
+  await client.connect(
+    new StdioClientTransport({ command: process.execPath, args: [cli, ...flags], cwd: app.folder }),
+  );
+  const { content } = await client
+    .callTool(guide.json('"ask_support"'))
+    .finally(() => client.close());
+  expect(content[0].text).toBe("On its way");
+  await guide.shell("logos up --detach");
 
   for (const key of ['"roots"', '"signIn"', '"ownerSecrets"']) checkConfig(guide.json(key), app);
   guide.save("save-token.ts");
