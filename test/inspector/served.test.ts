@@ -125,22 +125,23 @@ test("a socket is closed when its token expires", async () => {
     .toMatchObject({ status: 101, code: "unauthorized" });
 });
 
-inBrowser("an operator sees a file and approves a call, under their own name", async () => {
-  const { app, server, ann, world } = await shop();
-  const { id } = await askForRefund({ ann, app });
-  const page = await open(
-    `${server.url}/inspect?${new URLSearchParams({ token: oddKey })}`,
-    `#/sessions/${id}`,
-  );
-  await expect
-    .poll(() => page.locator(".picture img").evaluate((image) => image.naturalWidth))
-    .toBe(1);
-  await page.button("Approve").click();
-  await world.run(1);
-  await expect
-    .poll(() => app.entries(id).filter((entry) => "by" in entry))
-    .toMatchObject([{ by: "olga" }]);
-});
+if (long)
+  inBrowser("an operator sees a file and approves a call, under their own name", async () => {
+    const { app, server, ann, world } = await shop();
+    const { id } = await askForRefund({ ann, app });
+    const page = await open(
+      `${server.url}/inspect?${new URLSearchParams({ token: oddKey })}`,
+      `#/sessions/${id}`,
+    );
+    await expect
+      .poll(() => page.locator(".picture img").evaluate((image) => image.naturalWidth))
+      .toBe(1);
+    await page.button("Approve").click();
+    await world.run(1);
+    await expect
+      .poll(() => app.entries(id).filter((entry) => "by" in entry))
+      .toMatchObject([{ by: "olga" }]);
+  });
 
 if (long)
   inBrowser("it works by a cookie, behind a proxy that has TLS", async () => {

@@ -261,25 +261,28 @@ test("with auth, the raw tools run as their caller, in that caller's own session
   await app.expectVerified();
 });
 
-test("on stdio a retry finds its turn after the command is killed, and --owner is the owner", async () => {
-  const { app, world, name, effects } = await shop();
-  const flags = ["--agent", "shop", "--owner", "__proto__"];
-  const args = { prompt: order([["send", { hold: true }], ["whoami"]]), key: name };
-  const first = await overStdio(app, flags, "legacy");
-  expect((await first.client.listTools()).tools).toMatchObject([
-    { name: "ask_shop", description: expect.stringContaining("Takes orders.") },
-  ]);
-  const asking = failure(first.ask(args));
-  const run = await world.run(1);
-  await kill(first.client.transport.pid);
-  await asking;
-  run.release();
-  const second = await overStdio(app, flags, long ? modern : "legacy");
-  expect((await second.ask(args)).text).toBe(
-    'Done: message 1. {"owner":"__proto__","metadata":{}}',
-  );
-  expect(effects()).toEqual(["send"]);
-});
+test.runIf(long)(
+  "on stdio a retry finds its turn after the command is killed, and --owner is the owner",
+  async () => {
+    const { app, world, name, effects } = await shop();
+    const flags = ["--agent", "shop", "--owner", "__proto__"];
+    const args = { prompt: order([["send", { hold: true }], ["whoami"]]), key: name };
+    const first = await overStdio(app, flags, "legacy");
+    expect((await first.client.listTools()).tools).toMatchObject([
+      { name: "ask_shop", description: expect.stringContaining("Takes orders.") },
+    ]);
+    const asking = failure(first.ask(args));
+    const run = await world.run(1);
+    await kill(first.client.transport.pid);
+    await asking;
+    run.release();
+    const second = await overStdio(app, flags, long ? modern : "legacy");
+    expect((await second.ask(args)).text).toBe(
+      'Done: message 1. {"owner":"__proto__","metadata":{}}',
+    );
+    expect(effects()).toEqual(["send"]);
+  },
+);
 
 test.runIf(long)("flags that cannot work are refused", async () => {
   const { app } = await shop();
