@@ -20,9 +20,14 @@ export function readConfig(file: string): Settings {
   return settings;
 }
 
-export function readServerConfig(file: string): ReturnType<typeof checkServerConfig> {
+export function readServerConfig(
+  file: string,
+  { withWebhooks = true } = {},
+): ReturnType<typeof checkServerConfig> {
   const { config, origin, locate } = parseConfig(file);
-  return checkServerConfig(config, origin, locate);
+  // A command that serves no webhooks must not need their secrets.
+  const wanted = withWebhooks ? config : { ...(config as object), webhooks: undefined };
+  return checkServerConfig(wanted, origin, locate);
 }
 
 function parseConfig(file: string) {

@@ -296,7 +296,10 @@ test.runIf(long)("flags that cannot work are refused", async () => {
 });
 
 test.runIf(long)("a config with no agents has one, which --agent names", async () => {
-  const app = project({ model: scripted("Hello") });
+  const app = project({
+    model: scripted("Hello"),
+    webhooks: { orders: { secretEnv: "UNSET_SECRET" } },
+  });
   const { url, token, child } = await mcpOverHttp(app, "--agent", "helper");
   const { call, tools } = await overHttp(url, token, "legacy");
   expect(await tools()).toEqual(["ask_helper"]);

@@ -16,12 +16,13 @@ const shortestAdvisedKey = 16;
 /** Reads the config's `server`, and loads its `authenticate`. A running system can be served with no config. */
 export async function readAccess(
   options: CommonOptions,
+  { withWebhooks = true } = {},
 ): Promise<ReturnType<typeof readServerConfig> & { authenticate?: Authenticate }> {
   const file = resolve(options.config);
   const isOptional = !existsSync(file) && homeOf(options).liveRecord();
   const config = isOptional
     ? checkServerConfig({}, { folder: "" }, () => file)
-    : readServerConfig(file);
+    : readServerConfig(file, { withWebhooks });
   for (const [name, { key }] of Object.entries(config.auth?.keys ?? {})) {
     if (key.length < shortestAdvisedKey)
       printErr(

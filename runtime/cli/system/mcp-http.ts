@@ -25,7 +25,7 @@ export async function prepareHttp(
   options: CommonOptions & { session?: string },
   port: number,
 ): Promise<Serve> {
-  const config = await readAccess(options);
+  const config = await readAccess(options, { withWebhooks: false });
   // A wrong key or secret is reported before any process is started.
   new Authenticator(config);
   return async (gateway, home) => {

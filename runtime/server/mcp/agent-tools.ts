@@ -105,11 +105,12 @@ async function ask(
   } catch (error) {
     if (!left.aborted) context.noteError(error);
     const { code, detail } = problemOf(error, principal.may("operate"));
-    if (!hasCode(error, "approval_required"))
+    if (!hasCode(error, "approval_required", "settlement_required"))
       return { ...resultOf({ status: "failed", code, text: detail, ...place }), isError: true };
     // This is no error, since a model would answer one by asking again with a new key.
     const text = `${detail} A person must decide, and you cannot. To get the answer after that, repeat this call with the conversation and the key below.`;
-    return resultOf({ status: "awaiting_approval", text, ...place });
+    const status = code === "approval_required" ? "awaiting_approval" : "awaiting_settlement";
+    return resultOf({ status, text, ...place });
   }
 }
 
