@@ -37,6 +37,7 @@ import { ToolStep } from "./steps/tool-step.ts";
 import { ActiveAgent } from "./team/active-agent.ts";
 import type { NamedAgents } from "./team/named-agents.ts";
 import type { ToolSearchSetting } from "./tool-search/offer.ts";
+import { logTurns, type TurnLogLine } from "./turn-log.ts";
 import { TurnShare } from "./turn-share.ts";
 import { Turns } from "./turns.ts";
 import { UndoExecutor } from "./undo/executor.ts";
@@ -53,6 +54,7 @@ export interface HarnessSettings {
   approvals?: ApprovalSettings;
   unknownOutcomes?: UnknownOutcomeSetting;
   onFailpoint: FailpointHook;
+  logLine?(line: TurnLogLine): void;
 }
 
 interface HarnessOptions extends HarnessSettings {
@@ -90,6 +92,7 @@ export async function loadHarness(
     // The previous writer could append until the claim, so the state is brought up to date.
     await state.replay(transcript);
     const writer = new SessionWriter(state, claimed, bus, onFailpoint, checkpoint);
+    if (options.logLine) logTurns(writer, options.logLine);
     return new Harness(options, agent, { ...deps, writer });
   } catch (error) {
     await claimed.close();

@@ -33,6 +33,8 @@ export class SessionWriter {
   readonly changes: ChangeSignal;
   /** Fires when a batch has been built, so that a listener can add what that batch has made due. */
   readonly beforeCommit = new Listeners<[SessionBatch]>();
+  /** Fires before the state applies an entry. */
+  readonly beforeAdd = new Listeners<[SessionBody, SessionBatch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #checkpoints: CheckpointSaver;
   readonly #recent: RecentEntries;
@@ -89,6 +91,7 @@ export class SessionWriter {
       const batch: SessionBatch = {
         add: (body) => {
           if (this.#onFailpoint && body.type === "tool.result") this.#rememberToolResult(body.call);
+          this.beforeAdd.fire(body, batch);
           const entry = entries.add(body);
           this.#added.push(entry);
           return entry;

@@ -1,5 +1,5 @@
-// The observer node, which records membership events and broadcasts in batches. It also runs the
-// tracer, if tracing is on.
+// The observer node, which records membership events and broadcasts in batches. It also exports
+// traces and notifications, if they are on.
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus, Registration, Request } from "../../protocol/bus/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
@@ -15,8 +15,11 @@ import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
 import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
 import { nameTestOf } from "../../store/system/removals.ts";
+import type { Export } from "../exports/open-export.ts";
 import type { Service } from "../node/lifecycle.ts";
-import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
+import { openNotifications } from "../notifications/notifying.ts";
+import type { NotificationSettings } from "../notifications/settings.ts";
+import { openTracing, type TraceOptions } from "../traces/tracing.ts";
 import { erasedUpToKey, forgetEvents, versionKey } from "./forget.ts";
 
 const batchMs = 20;
@@ -29,36 +32,38 @@ export interface ObserverOptions {
    * Whether to ask for the events that the previous observer missed, or start from this generation.
    */
   replacement: boolean;
+  /** Sessions may have been running while there was no observer. */
+  missed: boolean;
   traces?: TraceOptions;
+  notifications?: NotificationSettings;
 }
 
 type StoredVersions = { last?: RegistryVersion; erasedUpTo?: RegistryVersion };
 
 export async function loadObserver(
-  { name, replacement, traces }: ObserverOptions,
+  { name, replacement, missed, traces, notifications }: ObserverOptions,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
   const writer = await transcript.claim(eventStream(name));
   const last = replacement ? await writer.attachment(versionKey) : undefined;
   const erasedUpTo = await writer.attachment(erasedUpToKey);
-  const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
-  return new Observer(
-    name,
-    { bus, transcript, writer },
-    { last, erasedUpTo } as StoredVersions,
-    tracing,
-  );
+  const deps = { bus, transcript, writer, missed };
+  const exports = [
+    await openTracing(traces, process.env, deps),
+    await openNotifications(notifications, process.env, deps),
+  ];
+  return new Observer(name, deps, { last, erasedUpTo } as StoredVersions, exports);
 }
 
-/** Records what happens on the bus, in a stream of its own, and passes it on to the tracer. */
+/** Records what happens on the bus, in a stream of its own, and passes it on to the exporters. */
 class Observer implements Service {
   readonly registration: Registration;
   readonly #bus: Bus;
   readonly #transcript: Transcript;
   readonly #writer: Writer;
   readonly #orders = new SerialQueue();
-  readonly #tracing: Tracing;
+  readonly #exports: Export[];
   #batch: EventBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   /**
@@ -72,14 +77,14 @@ class Observer implements Service {
     id: string,
     { bus, transcript, writer }: { bus: Bus; transcript: Transcript; writer: Writer },
     { last: version, erasedUpTo }: StoredVersions,
-    tracing: Tracing,
+    exports: Export[],
   ) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
     this.#bus = bus;
     this.#transcript = transcript;
     this.#writer = writer;
     this.#version = version;
-    this.#tracing = tracing;
+    this.#exports = exports;
     bus.follow(version ?? { generation: 0, seq: 0 }, (event) => {
       // The router still has the events from before an erasure, which name the erased sessions.
       const isErased = event.generation === erasedUpTo?.generation && event.seq <= erasedUpTo.seq;
@@ -89,14 +94,15 @@ class Observer implements Service {
   }
 
   get warnings(): string[] | undefined {
-    const { refusal, tracer } = this.#tracing;
-    const warning = refusal ?? tracer?.trouble;
-    return warning === undefined ? undefined : [warning];
+    const warnings = this.#exports.flatMap(
+      ({ refusal, exporter }) => refusal ?? exporter?.trouble ?? [],
+    );
+    return warnings.length > 0 ? warnings : undefined;
   }
 
   serve(leave: (error?: unknown) => void, revise: () => void): void {
     this.#leave = leave;
-    this.#tracing.tracer?.start(revise);
+    for (const { exporter } of this.#exports) exporter?.start(revise);
     let connected = true;
     this.#bus.changes.listen(() => {
       if (connected && !this.#bus.connected) this.#record({ type: "away" });
@@ -117,7 +123,7 @@ class Observer implements Service {
     this.#closed = true;
     await this.#flush();
     await this.#orders.drained();
-    await this.#tracing.tracer?.stop();
+    await Promise.all(this.#exports.map(({ exporter }) => exporter?.stop()));
     await this.#writer.close();
   }
 
@@ -126,7 +132,7 @@ class Observer implements Service {
     const stream = eventStream(this.registration.id);
     const deps = { transcript: this.#transcript, stream, writer: this.#writer };
     if (!order.erase) return forgetEvents(deps, order);
-    this.#tracing.tracer?.forget(nameTestOf(order.erase));
+    for (const { exporter } of this.#exports) exporter?.forget(nameTestOf(order.erase));
     // A later session may have an erased one's name. Its row is renamed too, up to the entry that is
     // added here, so the next membership event must be recorded as a snapshot.
     void this.#flush();
@@ -136,7 +142,7 @@ class Observer implements Service {
   }
 
   #handleMembership(message: MembershipEvent): void {
-    this.#tracing.tracer?.backlog.handle(message);
+    for (const { exporter } of this.#exports) exporter?.backlog.handle(message);
     const { generation, seq } = message;
     if (this.#version?.generation === generation && this.#version.seq === seq) return;
     const follows = this.#version !== undefined || message.type === "snapshot";
@@ -146,7 +152,7 @@ class Observer implements Service {
   }
 
   #handleBroadcast(message: Broadcast | Dropped): void {
-    this.#tracing.tracer?.backlog.handle(message);
+    for (const { exporter } of this.#exports) exporter?.backlog.handle(message);
     // A session's announcements only point into its transcript, and output may hold secrets.
     if (sessionAt(message.topic) !== undefined || message.topic === systemTopics.output) return;
     if (message.type === "dropped") {

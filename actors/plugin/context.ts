@@ -95,6 +95,7 @@ class Context implements ToolContext {
   readonly has: ToolContext["has"];
   readonly progress: ToolContext["progress"];
   readonly files: ToolContext["files"];
+  readonly traceparent: ToolContext["traceparent"];
   readonly #runtime: PluginRuntime;
   readonly #incoming: IncomingCall;
   readonly #draft: StateView | undefined;
@@ -113,6 +114,13 @@ class Context implements ToolContext {
     this.call = call;
     this.has = has;
     this.files = () => filesOfSession(runtime.transcript, this.session);
+    this.traceparent = async () =>
+      this.session &&
+      (await import("../traces/call-context.ts")).traceparentOf(
+        runtime.transcript,
+        this.session,
+        this.key,
+      );
     this.progress = (data) => reportProgress(incoming, toJson(data, "Progress"));
     this.#runtime = runtime;
     this.#incoming = incoming;

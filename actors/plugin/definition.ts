@@ -40,6 +40,8 @@ export interface ToolContext<State = unknown, Event = AnyEvent> {
   readonly signal: AbortSignal;
   /** Lists the files that came with the session's prompts, oldest first. */
   files(): Promise<SessionFile[]>;
+  /** Returns the W3C `traceparent` of this call's span, to open spans under it. A call with no session has none. */
+  traceparent(): Promise<string | undefined>;
   /** Sends progress to the caller, and to the session's `events()`. A report may be lost. */
   progress(data: unknown): void;
   /** Calls another tool. If this tool runs again after a death, that call is not repeated. */

@@ -1,4 +1,4 @@
-// Sends spans to an OTLP collector. This is the only file that loads OpenTelemetry, and `Tracer`
+// Sends spans to an OTLP collector. This is the only file that loads OpenTelemetry, and the feed
 // imports it late so that it does not slow the observer's start.
 import { DiagLogLevel, diag, ROOT_CONTEXT, SpanKind, SpanStatusCode } from "@opentelemetry/api";
 import { ExportResultCode, millisToHrTime } from "@opentelemetry/core";
@@ -20,7 +20,7 @@ import type { TraceSettings } from "./settings.ts";
 import type { Attributes, EndedSpan } from "./span.ts";
 
 /** Rejects if the spans are worth sending again. */
-export type Deliver = (spans: EndedSpan[]) => Promise<void>;
+type SendSpans = (spans: EndedSpan[]) => Promise<void>;
 
 /** A model can make up a tool's name, and a call's id, of any length. */
 const maxTextChars = 256;
@@ -29,7 +29,7 @@ const finalStatuses = ["400", "413"];
 const kinds = { internal: SpanKind.INTERNAL, client: SpanKind.CLIENT };
 const scope = { name: "logos-harness" };
 
-export async function openCollector({ url, protocol, ratio }: TraceSettings): Promise<Deliver> {
+export async function openCollector({ url, protocol, ratio }: TraceSettings): Promise<SendSpans> {
   // The SDK reports an ignored variable or rejected spans only through its logger.
   const warn = (...words: unknown[]): void =>
     console.error(words.filter((word) => typeof word === "string").join(" "));

@@ -1,5 +1,5 @@
 // Derives spans from a session's entries, one entry at a time and with no I/O. `SpanReader`
-// advances a cursor, and the tracer stores it once the spans have been delivered.
+// advances a cursor, and the exporter stores it once the spans have been delivered.
 
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import { parseTraceparent } from "../../protocol/names.ts";

@@ -1,56 +1,47 @@
-import { hasCode, messageOf } from "../../protocol/errors.ts";
+// The feed of spans, which the observer exports if the `OTEL_` variables ask for traces.
+import type { ExportDeps, Feed } from "../exports/feed.ts";
+import { type Export, openExport } from "../exports/open-export.ts";
 import type { ModelAddresses } from "./conventions.ts";
-import { checkpointKey, type TracerCheckpoint } from "./positions.ts";
-import { readTraceSettings, type TraceSettings } from "./settings.ts";
-import type { Tracer, TracerDeps } from "./tracer.ts";
+import { readTraceSettings } from "./settings.ts";
+import type { EndedSpan } from "./span.ts";
 
 export interface TraceOptions {
   models: ModelAddresses;
-  /** Sessions may have been running while there was no observer. */
-  missed: boolean;
 }
 
-/** The tracer, or else the `refusal` that says why one that was asked for could not be made. */
-export type Tracing = { tracer?: Tracer; refusal?: string };
-
-type TracingDeps = Pick<TracerDeps, "bus" | "transcript" | "writer">;
-
-/** Makes the tracer. A start without tracing clears the checkpoint, so its turns are never sent. */
-export async function openTracing(
+export function openTracing(
   options: TraceOptions | undefined,
   env: NodeJS.ProcessEnv,
-  deps: TracingDeps,
-): Promise<Tracing> {
-  const { writer } = deps;
-  const last = (await writer.attachment(checkpointKey)) as TracerCheckpoint | undefined;
-  const saveCheckpoint = async (next: TracerCheckpoint | undefined): Promise<void> => {
-    try {
-      await writer.append(
-        [],
-        next ? { attach: [[checkpointKey, next]] } : { release: [checkpointKey] },
-      );
-    } catch (error) {
-      if (!hasCode(error, "storage_failed")) throw error;
-    }
-  };
-  let settings: TraceSettings | undefined;
-  let refusal: string | undefined;
-  try {
-    settings = options && readTraceSettings(env);
-  } catch (error) {
-    refusal = `sends no traces: ${messageOf(error)}`;
-    console.error(`The observer ${refusal}`);
-  }
-  if (!options || !settings) {
-    if (last) await saveCheckpoint(undefined);
-    return { refusal };
-  }
-  const { since, sweepFrom, trouble }: TracerCheckpoint = last ?? { since: Date.now() };
-  // If this process is killed, the next cannot know which sessions it had yet to read.
-  await saveCheckpoint({ since, sweepFrom: "" });
-  const { Tracer } = await import("./tracer.ts");
-  const start = { since, trouble, sweepFrom: last && options.missed ? "" : sweepFrom };
+  deps: ExportDeps,
+): Promise<Export> {
+  return openExport(
+    "traces",
+    deps,
+    options && ((since) => spanFeed({ ...options, since }, env, deps)),
+  );
+}
+
+async function spanFeed(
+  context: TraceOptions & { since: number },
+  env: NodeJS.ProcessEnv,
+  { transcript, writer }: ExportDeps,
+): Promise<Feed<EndedSpan>> {
+  const settings = readTraceSettings(env);
+  const { SpanReader } = await import("./span-reader.ts");
+  const reader = new SpanReader(transcript, writer, context);
   return {
-    tracer: new Tracer({ ...deps, settings, models: options.models, saveCheckpoint }, start),
+    noun: "spans",
+    url: settings.url,
+    maxItems: 512,
+    maxSources: 256,
+    delayMs: settings.delayMs,
+    read: (session, maxSpans) => reader.read(session, maxSpans),
+    async connect() {
+      const send = await (await import("./collector.ts")).openCollector(settings);
+      return (spansBySession) => {
+        const sent = send(spansBySession.flat());
+        return spansBySession.map(() => sent);
+      };
+    },
   };
 }

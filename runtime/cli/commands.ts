@@ -126,7 +126,7 @@ printing("ps", "list the processes").action(async (own) => (await system()).ps(a
 printing("restart <name>", "replace a process, or revive one that has failed").action(
   async (name, own) => (await system()).restart(name, all(own)),
 );
-command("logs <name>", "print what a process has written, through all of its restarts")
+command("logs [name]", "print each turn and failed call, or what a process has written")
   .option("--follow", "keep printing, until Ctrl-C")
   .action(async (name, own) => (await import("./view/logs.ts")).logs(name, all(own)));
 printing("inspect", "serve the visualizer, and print its address")

@@ -14,6 +14,7 @@ import { agentsIn, checkAgentNames } from "./agents.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp/mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
+import { notificationsIn } from "./notifications.ts";
 import { checkPrices, ownerBudget } from "./owner-budget.ts";
 import { schedule, scheduleName } from "./schedules.ts";
 import { type ServerConfig, serverIn } from "./server.ts";
@@ -202,6 +203,10 @@ function schemaFor(context: ConfigContext) {
         .describe("Prompts that are sent at set times."),
       /** The webhooks that `logos serve` takes, by name. The default is none. */
       webhooks: webhooks.optional().describe("The webhooks that `logos serve` takes."),
+      /** Where to say that something waits for a person, or has ended. The default is nowhere. */
+      notifications: notificationsIn(context)
+        .optional()
+        .describe("Where to say that something waits for a person, or has ended."),
       /** How `logos serve` listens, and whom it lets in. */
       server: serverIn({ ...context, expand: (text) => text })
         .optional()

@@ -43,7 +43,11 @@ export async function loadService(
     case "worker": {
       const { loadWorker } = await import("../../actors/worker/service.ts");
       const deps = { bus, transcript, ...(await agentDepsOf(spec, bus)) };
-      return () => loadWorker({ ...spec, onFailpoint }, deps);
+      const { Logs, turnLogId } = await import("../../supervision/status/logs.ts");
+      const logs = new Logs(spec.home);
+      const logLine = (line: object): void =>
+        logs.add({ id: turnLogId, output: `${JSON.stringify(line)}\n` });
+      return () => loadWorker({ ...spec, onFailpoint, logLine }, deps);
     }
   }
 }

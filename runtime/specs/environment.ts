@@ -16,7 +16,7 @@ const inherited =
 /** Reading certificates slows Node's start by half, so only children that use the network do. */
 const certificates = /^(NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR))$/;
 
-/** A proxy's address may contain a password, so only the model node and MCP servers get these. */
+/** A proxy's address may contain a password, so only the children that make requests get these. */
 const proxies = /^((https?|all|no)_proxy|NODE_USE_ENV_PROXY)$/i;
 
 export function environmentOf(system: SystemSettings, own: Environment): Environment {

@@ -49,7 +49,9 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     configured.map(([name, { digest }]) => [name, digest]),
     settings.approval,
     limits,
-    ...[settings.retention, settings.schedules].filter((each) => each !== undefined),
+    ...[settings.retention, settings.schedules, settings.notifications].filter(
+      (each) => each !== undefined,
+    ),
   ];
   const hasCharts = chartFilesIn(settings).length > 0;
   const hasModel = Object.keys(models).length > 0;
@@ -140,16 +142,17 @@ function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
   return { ...(defaultModel && { "": defaultModel }), ...models };
 }
 
-/** Only the observer exports traces, so only it gets the `OTEL_` variables, which hold secrets. */
+/** Only the observer exports traces and notifications, so only it gets their variables, which hold secrets. */
 function observerSpec(
   system: SystemSettings,
   models: Record<string, ModelSettings>,
 ): SystemSpec["observer"] {
   const { observer: name } = systemNodes;
+  const { notifications } = system;
   const traced = (): boolean => wantsTraces(variablesIn(system, system.env));
   const addresses = () =>
     Object.fromEntries(Object.entries(models).map(([key, model]) => [key, addressOf(model)]));
-  return nodeChildSpec(
+  const spec = nodeChildSpec(
     system,
     name,
     "observer",
@@ -157,16 +160,23 @@ function observerSpec(
       kind: "observer",
       name,
       replacement: incarnation > 0,
-      traces: traced()
-        ? { models: addresses(), missed: incarnation > 0 || !!system.cluster }
-        : undefined,
+      missed: incarnation > 0 || !!system.cluster,
+      traces: traced() ? { models: addresses() } : undefined,
+      notifications,
     }),
     () => {
-      if (!traced()) return {};
-      const own = pick(variablesIn(system, system.env), (each) => each.startsWith("OTEL_"));
-      return { ...certificatesIn(system.env), ...own };
+      const isTraced = traced();
+      if (!isTraced && !notifications) return {};
+      const isOwn = (each: string): boolean =>
+        each === notifications?.secretEnv || (isTraced && each.startsWith("OTEL_"));
+      return {
+        ...certificatesIn(system.env),
+        ...(notifications && proxyVariables(system)),
+        ...pick(variablesIn(system, system.env), isOwn),
+      };
     },
   );
+  return notifications ? { ...spec, digest: settingsDigest(notifications) } : spec;
 }
 
 function addressOf(settings: ModelSettings): ModelAddress {

@@ -126,7 +126,7 @@ class Pass {
       : (await findStaleLogs(this.#reader, new Set(this.#report.removed))).length;
   }
 
-  /** With no `before`, this only drops the tracer's positions in sessions that are gone. */
+  /** With no `before`, this only drops the observer's positions in sessions that are gone. */
   async #shortenEvents(before: number | undefined): Promise<void> {
     for (const stream of await streamsOf(this.#reader.transcript, "event"))
       await this.#shorten(stream, { before, force: this.#force });

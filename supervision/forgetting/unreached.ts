@@ -23,7 +23,10 @@ const always: Unreached[] = [
     kind: "backups",
     message: "Backups, exports and copies of the home have it, as do sessions imported from those.",
   },
-  { kind: "traces", message: "Any traces that were exported stay with their collector." },
+  {
+    kind: "traces",
+    message: "Any traces and notifications that were sent stay with their receiver.",
+  },
   {
     kind: "outside",
     message:

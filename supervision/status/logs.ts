@@ -20,6 +20,9 @@ import { attempt } from "../os/attempt.ts";
 /** The size limit of each of a child's two files. */
 export const maxLogBytes = 1024 * 1024;
 
+/** The log of turns and failed calls, to which each worker appends lines of JSON. No child has this id. */
+export const turnLogId = "logos:turns";
+
 type Item = { id: string } & ({ output: string } | { death: string; failure?: string });
 
 /** The id of a plugin's new version has this ending, until its swap is complete. */
@@ -74,10 +77,9 @@ export class Logs {
     const subject = newVersion.test(item.id) ? "Its new version" : "It";
     const text = "death" in item ? logLine(item.death, subject, item.failure) : item.output;
     const bytes = Buffer.from(text).subarray(-maxLogBytes);
-    attempt(() => mkdirSync(this.folder, { mode: 0o700 }));
-    attempt(() => {
-      if (statSync(file).size + bytes.length > maxLogBytes) renameSync(file, earlier);
-    });
+    const size = attempt(() => statSync(file).size);
+    if (size === undefined) attempt(() => mkdirSync(this.folder, { mode: 0o700 }));
+    else if (size + bytes.length > maxLogBytes) attempt(() => renameSync(file, earlier));
     attempt(() => appendFileSync(file, bytes, { mode: 0o600 }));
   }
 }

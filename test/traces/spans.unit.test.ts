@@ -24,7 +24,7 @@ async function spansOf(...bodies) {
   for (let more = true; more; ) {
     const reading = await reader.read("s", 1);
     await writer.append([], reading.progress);
-    spans.push(...reading.spans);
+    spans.push(...reading.items);
     ({ more } = reading);
   }
   return spans;
@@ -100,12 +100,17 @@ test("a long backlog goes in batches, past a damaged session and a refused batch
     OTEL_EXPORTER_OTLP_ENDPOINT: collector.url,
     OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
   };
-  const parts = { bus: { table: new Registry(), connected: true }, transcript, writer };
+  const parts = {
+    bus: { table: new Registry(), connected: true },
+    transcript,
+    writer,
+    missed: true,
+  };
   const deliverAll = async () => {
-    const { tracer } = await openTracing({ models: {}, missed: true }, env, parts);
-    tracer.start(() => {});
-    await expect.poll(() => tracer.backlog.names()).toEqual([]);
-    await tracer.stop();
+    const { exporter } = await openTracing({ models: {} }, env, parts);
+    exporter.start(() => {});
+    await expect.poll(() => exporter.backlog.names()).toEqual([]);
+    await exporter.stop();
   };
   const addTurns = async (name, count) => {
     const session = await transcript.claim({ kind: "session", name });

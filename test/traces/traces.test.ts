@@ -18,7 +18,15 @@ import { spansIn, spanTree, startCollector } from "../support/collector.ts";
 import { long } from "../support/long.ts";
 import { apiKey, refusal, startModelServer, textReply } from "../support/model-server.ts";
 import { hasNats } from "../support/nats.ts";
-import { callsPrompt, failure, kill, project, root, scripted } from "../support/project.ts";
+import {
+  callsPrompt,
+  failure,
+  kill,
+  pluginText,
+  project,
+  root,
+  scripted,
+} from "../support/project.ts";
 import { tableFile } from "../support/tables.ts";
 
 const secret = "collector-key-7d1e";
@@ -135,6 +143,35 @@ test("`logos run` delivers before it ends, and only the collector sees the heade
   const files = readdirSync(app.home, { recursive: true }).map((name) => join(app.home, name));
   const telling = (file) => statSync(file).isFile() && readFileSync(file).includes(secret);
   expect(files.filter(telling)).toEqual([]);
+});
+
+test("a tool is given the context of its call's span, in any turn and in a sub-agent", async () => {
+  const collector = await startCollector();
+  const plugin = pluginText(
+    `tools: { context: tool({ description: "", effect: "read", run: (_, ctx) => ctx.traceparent() }) }`,
+  );
+  const { app } = await chartProject(
+    { plugins: { own: "./own.ts" } },
+    { ...collector.files(), "own.ts": plugin },
+  );
+  const logos = await app.start();
+  const session = logos.session("s");
+  const traceparent = `00-${"a".repeat(32)}-${"b".repeat(16)}-01`;
+  await session.prompt(go("delegating", { prompt: callsPrompt(["context", {}]) }));
+  const [{ session: child }] = app.entries("s", "agent.call");
+  const plain = await logos.createSession({ id: "plain", loop: true });
+  for (const options of [{}, {}, { traceparent }])
+    await plain.prompt(callsPrompt(["context", {}]), options);
+  const given = [child, "plain"].flatMap((id) =>
+    app.entries(id, "tool.result").map(({ result }) => result),
+  );
+  const exported = () =>
+    collector
+      .spans()
+      .filter(({ name }) => name === "execute_tool context")
+      .map(({ traceId, spanId }) => `00-${traceId}-${spanId}-01`);
+  expect(new Set(given).size).toBe(4);
+  await expect.poll(() => exported().sort()).toEqual(given.sort());
 });
 
 test("the spans of a session that could not be read are delivered once it can be", async () => {

@@ -13,6 +13,7 @@ import { Client } from "../../client/client.ts";
 import { interruption } from "../interruption.ts";
 import { hangingIndent, oneLine, print, printErr, printJson, printTable } from "../output.ts";
 import { type CommonOptions, homeOf, warnIfElsewhere } from "../project.ts";
+import { followTurnLog } from "../view/turn-log.ts";
 import { withClient } from "../with-client.ts";
 import { checkReadiness } from "./readiness.ts";
 
@@ -41,7 +42,9 @@ export async function up(
       ? `${problem}${watcher ? " It is watching for edits." : ""}`
       : `Logos is up${watcher ? ", and is watching for edits" : ""}.`;
     printErr(`${state} Stop it with Ctrl-C.`);
+    const stopTurnLog = followTurnLog(home.path, !!options.json, printErr);
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
+    stopTurnLog();
     if (watcher) watcher.close();
     if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
   });

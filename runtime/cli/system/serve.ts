@@ -12,6 +12,7 @@ import { interruption } from "../interruption.ts";
 import { print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, projectOf } from "../project.ts";
 import { exitDespiteUserCode } from "../user-code.ts";
+import { followTurnLog } from "../view/turn-log.ts";
 import { withClient } from "../with-client.ts";
 import { localTokenOf, readAccess } from "./http-access.ts";
 import { checkReadiness } from "./readiness.ts";
@@ -52,9 +53,11 @@ export async function serve(
     const obstacles = await checkReadiness(client, settings?.());
     if (obstacles.length > 0) printErr(`warning: Turns will fail: ${obstacles.join(", and ")}.`);
 
+    const stopTurnLog = followTurnLog(client.home.path, true, printErr);
     const { bus } = client;
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
     await app.drain(bus.closed ? 0 : config.drainMs);
+    stopTurnLog();
     await inspector.close();
     const cutOff = setTimeout(() => server.closeAllConnections(), flushMs);
     await new Promise((resolve) => server.close(resolve));

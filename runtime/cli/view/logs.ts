@@ -1,46 +1,42 @@
-import { closeSync, existsSync, fstatSync, openSync, readFileSync } from "node:fs";
-import { StringDecoder } from "node:string_decoder";
+import { existsSync } from "node:fs";
 import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
 import { AssemblyState } from "../../../store/system/assembly-state.ts";
-import { attempt } from "../../../supervision/os/attempt.ts";
 import { Logs } from "../../../supervision/status/logs.ts";
 import { untilInterrupted } from "../interruption.ts";
-import { printErr, write } from "../output.ts";
+import { print, printErr, write } from "../output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
+import { readerOfLog } from "./log-reader.ts";
+import { readerOfTurnLog } from "./turn-log.ts";
 
 export async function logs(
-  name: string,
+  name: string | undefined,
   options: CommonOptions & { follow?: boolean },
 ): Promise<void> {
+  const showNew = name === undefined ? turnLogPrinter(options) : await outputPrinter(name, options);
+  if (options.follow) await untilInterrupted(showNew);
+  else showNew();
+}
+
+function turnLogPrinter(options: CommonOptions): () => void {
+  const readNew = readerOfTurnLog(homeOf(options).path, !!options.json);
+  return () => {
+    for (const line of readNew()) print(line);
+  };
+}
+
+async function outputPrinter(
+  name: string,
+  options: CommonOptions & { follow?: boolean },
+): Promise<() => void> {
   const files = new Logs(homeOf(options).path).filesOf(name);
   if (!files.some(existsSync)) {
     await assertKnown(name, options);
     const here = (await clusterOf(options)) ? " on this machine" : "";
     printErr(`"${name}" has written nothing${here}${options.follow ? " yet" : ""}.`);
   }
-  const [earlier, current] = files;
-  const decoder = new StringDecoder();
-  // A descriptor keeps its position, even after its file has been renamed to the older one.
-  let fd = attempt(() => openSync(earlier, "r"));
-  const showNew = (): void => {
-    const next = attempt(() => openSync(current, "r"));
-    if (fd !== undefined) write(decoder.write(readFileSync(fd)));
-    if (next === undefined) return;
-    const same = fd !== undefined && fstatSync(fd).ino === fstatSync(next).ino;
-    // The open file has been deleted, so the log has rotated at least twice.
-    if (fd !== undefined && !same && fstatSync(fd).nlink === 0) {
-      write("\n[some output may be missing here: it came faster than it was read]\n");
-      write(decoder.write(attempt(() => readFileSync(earlier)) ?? Buffer.alloc(0)));
-    }
-    if (fd !== undefined) closeSync(same ? next : fd);
-    if (same) return;
-    fd = next;
-    write(decoder.write(readFileSync(fd)));
-  };
-
-  if (options.follow) await untilInterrupted(showNew);
-  else showNew();
+  const readNew = readerOfLog(files);
+  return () => write(readNew());
 }
 
 async function assertKnown(name: string, options: CommonOptions): Promise<void> {

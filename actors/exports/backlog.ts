@@ -7,7 +7,7 @@ import type { Transcript } from "../../store/stream/transcript.ts";
 const maxNoticed = 10_000;
 
 /**
- * The sessions that may have spans to deliver. If that is unknown, a sweep visits every session.
+ * The sessions that may have items to deliver. If that is unknown, a sweep visits every session.
  */
 export class Backlog {
   readonly changes = new ChangeSignal();
@@ -82,7 +82,7 @@ export class Backlog {
   /** Adds the session that an address names. Any other address is ignored. */
   notice(address: string): void {
     const session = sessionAt(address);
-    if (session !== undefined && streamNamePattern.test(session)) this.#add(session);
+    if (session !== undefined && streamNamePattern.test(session)) this.add(session);
   }
 
   /** Takes a batch of sessions to read. A session that grows meanwhile is noticed again. */
@@ -103,10 +103,10 @@ export class Backlog {
   putBack(unfinished: string[]): void {
     const taken = new Set(this.#taken);
     this.#taken = [];
-    for (const session of unfinished) if (taken.has(session)) this.#add(session);
+    for (const session of unfinished) if (taken.has(session)) this.add(session);
   }
 
-  #add(session: string): void {
+  add(session: string): void {
     if (this.#noticed.has(session)) return;
     if (this.#noticed.size < maxNoticed) this.#noticed.add(session);
     else this.#sweep();
