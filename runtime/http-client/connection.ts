@@ -47,6 +47,7 @@ export class Retries {
   #failures = 0;
   #failingSince = 0;
   #attemptedAt = Date.now();
+  #wasAnswered = false;
 
   constructor(limitMs: number) {
     this.#limitMs = limitMs;
@@ -56,12 +57,20 @@ export class Retries {
     this.#failures = 0;
   }
 
+  /** Notes that a server has accepted this attempt. If the link is then lost, the time for retries begins again. */
+  noteAnswer(): void {
+    this.#wasAnswered = true;
+  }
+
   /** Waits until the next attempt is due. Throws if `thrown` allows none, or if the time is up. */
   async after(thrown: unknown, signal?: AbortSignal): Promise<void> {
     signal?.throwIfAborted();
     if (!(thrown instanceof Interruption)) throw thrown;
     if (Date.now() - this.#attemptedAt > healthyAttemptMs) this.reset();
-    if (this.#failures === 0) this.#failingSince = Date.now();
+    // A stream that ends with an error event is still failing, however often it is accepted.
+    const wasCutOff = this.#wasAnswered && !(thrown.error instanceof RequestError);
+    this.#wasAnswered = false;
+    if (this.#failures === 0 || wasCutOff) this.#failingSince = Date.now();
     // The random factor keeps the clients of a server that has died from all coming back at once.
     const pauseMs =
       thrown.waitMs +

@@ -3,7 +3,13 @@
 import { createParser, type EventSourceMessage } from "eventsource-parser";
 import type { EventOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
-import { type Connection, Interruption, interrupt, RequestError } from "./connection.ts";
+import {
+  type Connection,
+  Interruption,
+  interrupt,
+  RequestError,
+  type Retries,
+} from "./connection.ts";
 import type { Problem } from "./types.ts";
 
 /** The server sends a comment every 15 seconds, so a connection that is silent for this long is dead. */
@@ -20,6 +26,7 @@ export async function* followEvents(
         connection,
         path,
         { after, follow },
+        retries,
         signal,
       )) {
         if (name === "done" || signal?.aborted) return;
@@ -48,6 +55,7 @@ async function* messagesOf(
   connection: Connection,
   path: string,
   query: object,
+  retries: Retries,
   signal?: AbortSignal,
 ): AsyncGenerator<EventSourceMessage, void> {
   const attempt = new AbortController();
@@ -61,6 +69,7 @@ async function* messagesOf(
     const { body } = await unlessSilent(
       connection.attempt(path, { query, signal: attempt.signal }),
     );
+    retries.noteAnswer();
     const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
     const messages: EventSourceMessage[] = [];
     const parser = createParser({ onEvent: (message) => messages.push(message) });
