@@ -91,6 +91,19 @@ describe("a prompt", () => {
     ]).toEqual(["image/png", png]);
   });
 
+  test("is a conflict to remove while it has work ahead", async () => {
+    const { ann } = await shop();
+    const path = await newSession(ann);
+    await ann.post(`${path}/prompts`, { text: order([["refund"]]) });
+    expect((await ann.ask("DELETE", path)).body).toMatchObject({
+      status: 409,
+      code: "conflict",
+      detail: expect.stringMatching(/it has work or a timer ahead\.$/),
+    });
+    await ann.post(`${path}/cancel`);
+    expect((await ann.ask("DELETE", path)).status).toBe(204);
+  });
+
   test("does not bring a removed session back, and its stream ends with an error", async () => {
     const { ann, logos } = await shop();
     const path = await newSession(ann);

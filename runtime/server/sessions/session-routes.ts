@@ -2,10 +2,11 @@
 import { z } from "zod";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { JsonObject } from "../../../protocol/json.ts";
+import { streamNamePattern } from "../../../protocol/names.ts";
 import { sessionStatuses } from "../../../store/index/summary.ts";
 import type { Session } from "../../api/types.ts";
 import { assertMay } from "../../http/auth/authenticator.ts";
-import { Refusal } from "../../http/problem.ts";
+import { Refusal, withoutInternals } from "../../http/problem.ts";
 import { json, noContent, type RequestContext, route } from "../route.ts";
 import { createSession, digestOf, findOwn, idOfName, reachSession } from "./access.ts";
 import { disclosedInfo } from "./disclosure.ts";
@@ -66,7 +67,9 @@ const list = route({
     state: z.enum(sessionStatuses).optional(),
     owner: line(256).optional(),
     agent: line(48).optional(),
-    parent: line(64)
+    parent: z
+      .string()
+      .regex(streamNamePattern, "expected a session's id")
       .optional()
       .describe("Lists this session's sub-agents, which are otherwise left out."),
     limit: queryNumber(z.int().min(1).max(1000)).optional(),
@@ -111,7 +114,12 @@ const remove = route({
     const { session } = await reachSession(context, "change");
     // A forced removal skips the chart's cleanup, and leaves an undo half done.
     if (context.query.force) assertMay(context.principal, "operate", "force a removal");
-    await session.remove(context.query);
+    await session.remove(context.query).catch((error) => {
+      // The request is sound. It is the session's state that stands in the way.
+      throw hasCode(error, "bad_usage")
+        ? new Refusal("conflict", withoutInternals(error.message))
+        : error;
+    });
     return noContent();
   },
 });
