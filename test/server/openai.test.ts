@@ -193,3 +193,12 @@ describe("Open WebUI", () => {
     ]);
   });
 });
+
+test("an empty X-Logos-Session is refused, and is not taken for none", async () => {
+  const { ann } = await shop();
+  const request = { model: "shop", messages: [{ role: "user", content: "Hi" }] };
+  const { status, body } = await ann.post("/v1/chat/completions", request, {
+    "x-logos-session": "",
+  });
+  expect([status, body.detail]).toEqual([400, expect.stringMatching(/^A session's id is a text/)]);
+});

@@ -101,7 +101,7 @@ function place(
   const { headers } = context.request;
   const placer = new Placer(context, completion, agent);
   const [name, chat] = [headers.get("x-logos-session"), headers.get("x-openwebui-chat-id")];
-  if (name) return placer.inNamedSession(name, false);
+  if (name !== null) return placer.inNamedSession(name, false);
   // Open WebUI gives all its temporary chats this one id.
   return chat && chat !== "local" ? placer.inNamedSession(chat, true) : placer.byHistory();
 }
