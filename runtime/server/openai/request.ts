@@ -20,13 +20,15 @@ const message = z.looseObject({
   content: z.union([z.string(), z.array(contentPart)]).nullish(),
 });
 
-export const completionRequest = z.looseObject({
-  model: z.string().describe("The agent."),
-  messages: z.array(message).min(1),
-  stream: z.boolean().nullish(),
-  stream_options: z.looseObject({ include_usage: z.boolean().nullish() }).nullish(),
-  n: z.literal(1, "an agent gives one answer").nullish(),
-});
+export const completionRequest = z
+  .looseObject({
+    model: z.string().describe("The agent."),
+    messages: z.array(message).min(1).describe("The last must be the user's."),
+    stream: z.boolean().nullish(),
+    stream_options: z.looseObject({ include_usage: z.boolean().nullish() }).nullish(),
+    n: z.literal(1, "an agent gives one answer").nullish(),
+  })
+  .meta({ examples: [{ model: "logos", messages: [{ role: "user", content: "Hi" }] }] });
 
 export type CompletionRequest = z.output<typeof completionRequest>;
 

@@ -24,8 +24,8 @@ const headers: Record<HeaderName, { description: string; schema: z.ZodType }> = 
     schema: z.string(),
   },
   "Last-Event-ID": {
-    description: "The id of the last event that was received.",
-    schema: z.int().min(0),
+    description: "The id of the last event that was received. An empty one counts as none.",
+    schema: z.string().regex(/^\d{0,16}$/),
   },
   "X-Logos-Session": { description: "Your own name for the conversation.", schema: line(256) },
 };
@@ -79,7 +79,7 @@ function parametersOf({ path, query, headers: names = [] }: Route): object[] {
     name,
     in: "path",
     required: true,
-    schema: { type: "string", minLength: 1 },
+    schema: schemaOf(line(256), "input"),
   }));
   // A query's values arrive as text. Their schemas describe what that text stands for.
   const { properties = {} } = query ? schemaOf(query, "output") : {};

@@ -6,8 +6,10 @@ import { sessionStatuses } from "../../../store/index/summary.ts";
 // biome-ignore lint/suspicious/noControlCharactersInRegex: The pattern is there to refuse them.
 const oneLine = /^[^\u0000-\u001f\u007f-\u009f]*$/;
 
+export const someText = z.string().min(1, { abort: true }).regex(/\S/, "it is blank");
+
 export function line(maxChars: number): z.ZodString {
-  return z.string().min(1).max(maxChars).regex(oneLine, "it has a control character");
+  return someText.max(maxChars).regex(oneLine, "it has a control character");
 }
 
 export const position = z.int().min(0);

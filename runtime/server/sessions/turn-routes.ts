@@ -9,14 +9,22 @@ import { json, type RequestContext, route } from "../route.ts";
 import { reachSession } from "./access.ts";
 import { assertMayApprove, recordDecision } from "./decisions.ts";
 import { disclosedSnapshot } from "./disclosure.ts";
-import { jsonObject, line, pendingCall, position, snapshot, turnResult } from "./schemas.ts";
+import {
+  jsonObject,
+  line,
+  pendingCall,
+  position,
+  snapshot,
+  someText,
+  turnResult,
+} from "./schemas.ts";
 
 /** A file has no `path` here, or a caller could read the server's own files. */
 const part = z.discriminatedUnion("type", [
   z.strictObject({ type: z.literal("text"), text: z.string() }),
   z.strictObject({
     type: z.literal("file"),
-    data: z.string().describe("Base64, or a data URL."),
+    data: z.string().min(1).describe("Base64, or a data URL."),
     name: line(255).optional(),
   }),
 ]);
@@ -37,7 +45,7 @@ const prompt = route({
   headers: ["Idempotency-Key", "Prefer"],
   body: z
     .strictObject({
-      text: z.string().min(1).optional(),
+      text: someText.optional(),
       parts: z.array(part).min(1).max(100).optional(),
       steer: z
         .boolean()
@@ -69,7 +77,7 @@ const send = route({
   name: "sendEvent",
   summary: "Sends the session's chart an event, and waits for the work that it starts.",
   headers: ["Idempotency-Key", "Prefer"],
-  body: z.looseObject({ type: line(256) }),
+  body: z.looseObject({ type: line(256) }).meta({ examples: [{ type: "prompt", text: "Hi" }] }),
   responses: { 200: { description: "The chart's state.", schema: snapshot }, 202: recorded },
   async handle(context) {
     const { principal, allowance, key, body: event } = context;
@@ -107,23 +115,24 @@ const decide = route({
   name: "decide",
   summary: "Approves or denies one call, and goes on with the turn. It is safe to send again.",
   headers: ["Prefer"],
-  body: z.strictObject({
-    seq: position.min(1).describe("The seq of the pending call."),
-    session: line(64).optional().describe("The session of the pending call, if it has one."),
-    approved: z.boolean(),
-    reason: z.string().max(8000).optional().describe("What the model is told of a denial."),
-    args: jsonObject
-      .optional()
-      .describe("The arguments to run an approved call with, in place of its own."),
-  }),
+  body: z
+    .strictObject({
+      seq: position.min(1).describe("The seq of the pending call."),
+      session: line(64).optional().describe("The session of the pending call, if it has one."),
+      approved: z.boolean(),
+      reason: z.string().max(8000).optional().describe("What the model is told of a denial."),
+      args: jsonObject
+        .optional()
+        .describe("The arguments to run an approved call with, in place of its own."),
+    })
+    .refine(({ args, approved }) => approved || !args, 'A denial takes no "args"')
+    .meta({ not: { required: ["args"], properties: { approved: { const: false } } } }),
   responses: {
     200: ended,
     202: { description: "The decision is recorded.", schema: z.object({}) },
   },
   async handle(context) {
     const reached = await reachSession(context, "review");
-    if (context.body.args && !context.body.approved)
-      throw new Refusal("bad_usage", 'A denial takes no "args".');
     const detach = prefersAsync(context) ? undefined : context.holdOpen();
     await recordDecision(context, reached, context.body);
     return detach ? resultOf(reached.session, reached.session.wait({ detach })) : accepted({});

@@ -46,15 +46,18 @@ const rewind = route({
   summary:
     "Undoes the last turns, and has the model forget them. If an effect would stand, it answers 409 with the list.",
   headers: ["Idempotency-Key"],
-  body: z.strictObject({
-    turns: z.int().min(1).max(100).optional(),
-    before: position
-      .min(1)
-      .optional()
-      .describe("In place of turns, the seq of the first prompt to take back."),
-    force: z.boolean().optional().describe("Rewinds even if an effect cannot be taken back."),
-    dryRun,
-  }),
+  body: z
+    .strictObject({
+      turns: z.int().min(1).max(100).optional(),
+      before: position
+        .min(1)
+        .optional()
+        .describe("In place of turns, the seq of the first prompt to take back."),
+      force: z.boolean().optional().describe("Rewinds even if an effect cannot be taken back."),
+      dryRun,
+    })
+    .refine(({ turns, before }) => !(turns && before), 'Give "turns" or "before", not both')
+    .meta({ not: { required: ["turns", "before"] } }),
   responses,
   async handle(context) {
     const { session } = await reachSession(context, "change");

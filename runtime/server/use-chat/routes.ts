@@ -22,18 +22,31 @@ const post = route({
   summary:
     "Takes a message, a regenerate, an edit or decisions from useChat, and streams the reply.",
   headers: ["Idempotency-Key"],
-  body: z.looseObject({
-    id: line(256).describe("The chat."),
-    messages: z
-      .array(z.unknown())
-      .optional()
-      .describe("Only the last is read, or the one that has decisions."),
-    message: postedMessage.optional().describe("That one message, in place of messages."),
-    trigger: z.enum(["submit-message", "regenerate-message"]).default("submit-message"),
-    messageId: z.string().nullish(),
-    agent: line(48).optional().describe("The agent that a new chat begins with."),
-    resetStep: z.boolean().optional().describe(resetStep),
-  }),
+  body: z
+    .looseObject({
+      id: line(256).describe("The chat."),
+      messages: z
+        .array(z.unknown())
+        .optional()
+        .describe("Only the last is read, or the one that has decisions."),
+      message: postedMessage.optional().describe("That one message, in place of messages."),
+      trigger: z.enum(["submit-message", "regenerate-message"]).default("submit-message"),
+      messageId: z.string().nullish(),
+      agent: line(48).optional().describe("The agent that a new chat begins with."),
+      resetStep: z.boolean().optional().describe(resetStep),
+    })
+    .meta({
+      anyOf: [
+        { required: ["message"] },
+        { required: ["messages"], properties: { messages: { minItems: 1 } } },
+      ],
+      examples: [
+        {
+          id: "chat-1",
+          message: { id: "m1", role: "user", parts: [{ type: "text", text: "Hi" }] },
+        },
+      ],
+    }),
   responses: { 200: messageStream },
   async handle(context) {
     const { id, messages = [], trigger, agent, resetStep } = context.body;
