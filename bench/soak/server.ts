@@ -128,7 +128,14 @@ async function runSession(client: Client, name: string): Promise<void> {
 }
 
 async function keepBusy(owner: string): Promise<void> {
-  const client = createClient({ url: "", token: keyOf(owner), fetch: balanced });
+  // A prompt has no answer until its turn ends. While turns are slow, its client cannot tell servers
+  // that keep dying from none, and by default would give up after a minute.
+  const client = createClient({
+    url: "",
+    token: keyOf(owner),
+    fetch: balanced,
+    retryForMs: patienceMs,
+  });
   for (let nth = 1; !isOver; nth += 1) {
     const name = `${owner} session ${nth}`;
     await runSession(client, name).catch((error) =>

@@ -43,6 +43,7 @@ export const treeMemoryMb = (): number => sum(processTree().map((pid) => memoryM
 function nameOf(pid: number): string {
   if (pid === process.pid) return "client";
   const [program = "", ...args] = read(pid, "cmdline").split("\0");
+  if (args[1] === "serve") return "server";
   const script = program === process.execPath ? args.findLast(Boolean) : undefined;
   return (script ?? program).replace(/^logos |^\/.*\/|\.c?js$|:.*/g, "");
 }

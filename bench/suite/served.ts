@@ -22,9 +22,9 @@ export const serverFor = (owners: string[]): { auth: { keys: Record<string, stri
 });
 
 /** Starts `logos serve` for the `logos.json` in `folder`, on a free port. Its log goes to a file there. */
-export function serveIn(folder: string): Served {
+export function serveIn(folder: string, ...flags: string[]): Served {
   const log = openSync(join(folder, "server.log"), "a");
-  const args = [join(current, "dist/programs/logos.cjs"), "serve", "--port", "0"];
+  const args = [join(current, "dist/programs/logos.cjs"), "serve", "--port", "0", ...flags];
   const child = spawn(process.execPath, args, { cwd: folder, stdio: ["ignore", "pipe", log] });
   closeSync(log);
   const ended = once(child, "exit").then(([code, signal]) => code ?? signal);
