@@ -59,8 +59,8 @@ export async function openSession(
   const { transcript } = client;
   // An `owner` of undefined is most likely a user who was not found, and must not match every session.
   const owner = "owner" in filter ? checkOwner(filter.owner as string) : undefined;
-  await assertSessionExists(transcript, id);
-  const { profile, isSubAgent } = await readOpening(transcript, id);
+  const { profile, isSubAgent, hasBegun } = await readOpening(transcript, checkSessionId(id));
+  if (!hasBegun) await assertSessionExists(transcript, id);
   const isOtherOwner = owner !== undefined && owner !== profile.owner;
   if (isOtherOwner || (isSubAgent && filter.parent === null)) throw unknownSession(id);
   return new ClientSession(client, id, { owner: profile.owner ?? null });

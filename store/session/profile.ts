@@ -45,12 +45,13 @@ export async function readProfile(transcript: Transcript, session: string): Prom
 export async function readOpening(
   transcript: Transcript,
   session: string,
-): Promise<{ profile: Profile; isSubAgent: boolean }> {
+): Promise<{ profile: Profile; isSubAgent: boolean; hasBegun: boolean }> {
   const stream = sessionStream(session);
   const second = await transcript.entry(stream, 2);
   const isSubAgent = second?.type === "parent";
   const entry = isSubAgent ? await transcript.entry(stream, 3) : second;
-  return { profile: entry?.type === "profile" ? profileIn(entry as Profile) : {}, isSubAgent };
+  const profile = entry?.type === "profile" ? profileIn(entry as Profile) : {};
+  return { profile, isSubAgent, hasBegun: second !== undefined };
 }
 
 export function identityIn({ owner, agent, metadata }: CallIdentity): CallIdentity {
