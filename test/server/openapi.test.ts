@@ -6,17 +6,17 @@ import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { pythonWith } from "../support/languages.ts";
 import { long } from "../support/long.ts";
-import { fixture } from "../support/project.ts";
+import { fixture, kill } from "../support/project.ts";
 import { serverEvents } from "./serving.ts";
 import { keyOf, newSession, order, png, sharedShop } from "./shop.ts";
 
-const shop = sharedShop();
+const shop = sharedShop({ unknownOutcomes: "wait" });
 const python = long && pythonWith("schemathesis");
 const seed = process.env.PROPS_SEED ?? "1";
 const examples = process.env.PROPS_RUNS ?? "25";
 
-/** Creates sessions that are new, have effects, await approval and hold a file, and some to delete. */
-async function sessionsOf(caller) {
+/** Creates sessions that are new, have effects, wait for a person and hold a file, and some to delete. */
+async function sessionsOf(caller, world) {
   const sessionAfter = async (prompt?) => {
     const path = await newSession(caller);
     if (prompt) await caller.post(`${path}/prompts`, prompt);
@@ -32,10 +32,16 @@ async function sessionsOf(caller) {
   }));
   const asking = await sessionAfter(prompts.at(-1));
   const [{ seq }] = (await caller.get(`/v1/sessions/${asking}/approvals`)).body.pending;
+  const nth = world.runs.length + 1;
+  const [unsure] = await Promise.all([
+    sessionAfter({ text: order([["send", { hold: true }]]) }),
+    world.run(nth).then(({ pid }) => kill(pid)),
+  ]);
+  const [unsettled] = (await caller.get(`/v1/sessions/${unsure}/settlements`)).body.unsettled;
   return {
     kept: await Promise.all([undefined, ...prompts].map(sessionAfter)),
     spare: await Promise.all(prompts.map(sessionAfter)),
-    asking: { id: asking, seq },
+    calls: { decide: [asking, seq], settle: [unsure, unsettled.seq] },
     file,
   };
 }
@@ -46,7 +52,7 @@ test.runIf(python).for(["ann", "ops"])(
   async (caller) => {
     const given = await shop();
     const { app, server } = given;
-    const SESSIONS = JSON.stringify(await sessionsOf(given[caller]));
+    const SESSIONS = JSON.stringify(await sessionsOf(given[caller], given.world));
     const logged = server.log.length;
     const args = [
       ...["-m", "schemathesis.cli", "run", `${server.url}/openapi.json`, "--checks=all"],
@@ -73,7 +79,9 @@ test.runIf(python).for(["ann", "ops"])(
     const { paths } = (await server.as().get("/openapi.json")).body;
     const operations = Object.values(paths).flatMap(Object.values);
     const neverServed = operations.map((each) => each.operationId).filter((id) => !served.has(id));
-    expect.soft(neverServed).toEqual(caller === "ops" ? [] : ["undo", "metrics"]);
+    // Schemathesis cannot sign a webhook, so only that route's refusals are checked here.
+    const forbidden = caller === "ops" ? [] : ["metrics", "settle", "undo"];
+    expect.soft(neverServed.sort()).toEqual(["deliverWebhook", ...forbidden]);
     // A stream that fails has already answered 200, so only the log shows it.
     expect(log.filter(({ code }) => code === "internal")).toEqual([]);
     await app.expectVerified();

@@ -29,20 +29,24 @@ const settle = route({
   path: "/v1/sessions/{id}/settlements",
   name: "settle",
   summary: "Says whether such a call took effect. The turn then goes on. It is safe to send again.",
-  body: z.strictObject({
-    seq: position.min(1),
-    session: line(64).optional().describe("The session of the call, if it has one."),
-    happened: z.boolean(),
-    result: z.unknown().optional().describe("The call's result, if it happened."),
-  }),
+  body: z
+    .strictObject({
+      seq: position.min(1),
+      session: line(64).optional().describe("The session of the call, if it has one."),
+      happened: z.boolean(),
+      result: z.unknown().optional().describe("The call's result, if it happened."),
+    })
+    .refine(
+      ({ happened, result }) => happened || result === undefined,
+      "A call that did not happen has no result",
+    )
+    .meta({ not: { required: ["result"], properties: { happened: { const: false } } } }),
   responses: { 204: { description: "It is recorded." } },
   async handle(context) {
     const reached = await reachSession(context, "review");
     const { session } = reached;
     const { principal, body } = context;
     assertMayApprove(principal, reached);
-    if (body.result !== undefined && !body.happened)
-      throw new Refusal("bad_usage", "A call that did not happen has no result.");
     const named = {
       ...body,
       session: body.session ?? session.id,
