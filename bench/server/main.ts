@@ -34,6 +34,7 @@ const measures = [
   row("The same", "/s", "turns http new", { "The API, with `createSession`": "turns owned new" }),
   row("CPU for each of those turns", "ms", "turns http new cpu", { "The API": "turns api new cpu" }),
   row("Turns a second, in existing sessions", "/s", "turns http existing", { "The API": "turns api existing" }, "≥ 0.8"),
+  row("The same", "/s", "turns http existing", { "The API, with `createSession`": "turns owned existing" }),
   row("CPU for each of those turns", "ms", "turns http existing cpu", { "The API": "turns api existing cpu" }),
   ...Object.entries(routes).flatMap(([name, title]) => [
     row(`First token, by ${title}`, "ms", `token ${name}`, { "A bare proxy": "token proxy" }),

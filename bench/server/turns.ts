@@ -51,7 +51,6 @@ export function turns(folder: string, repeats: number): Promise<Figures[]> {
       const figures: Figures = {};
       for (const sessions of ["new", "existing"]) {
         for (const [way, open] of Object.entries(waysOf(system))) {
-          if (way === "owned" && sessions === "existing") continue;
           const turn = sessions === "new" ? async () => (await open())() : await inExisting(open);
           const cpuMsFor = countCpu();
           const { count, ms } = await repeat(turn, clients);
