@@ -60,6 +60,7 @@ test("the reference has every key of the config", () => {
     "serving",
     "schedules",
     "webhooks",
+    "notifications",
   ];
   const settings = ["reference/config", ...guides.map((name) => `guides/${name}`)];
   const text = settings.map((name) => read(`docs/${name}.md`)).join("\n");

@@ -148,7 +148,7 @@ test("`logos run` delivers before it ends, and only the collector sees the heade
 test("a tool is given the context of its call's span, in any turn and in a sub-agent", async () => {
   const collector = await startCollector();
   const plugin = pluginText(
-    `tools: { context: tool({ description: "", effect: "read", run: (_, ctx) => ctx.traceparent() }) }`,
+    `tools: { context: { effect: "read", run: (_, ctx) => ctx.traceparent() } }`,
   );
   const { app } = await chartProject(
     { plugins: { own: "./own.ts" } },

@@ -5,7 +5,7 @@ import { startWorld } from "../support/world.ts";
 test("each turn and failed call has one line, as text or as JSON, whatever a user's text holds", async () => {
   const world = await startWorld();
   const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
-  const up = app.spawn("up", "--json");
+  const up = app.spawn(["up", "--json"]);
   await expect.poll(() => up.output.stderr).toContain("Logos is up");
   const logos = await app.connect();
   const session = await logos.createSession({ id: "s", owner: "ann" });
