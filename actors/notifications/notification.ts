@@ -1,6 +1,7 @@
 // What a notification says, and which entries give one. This does no I/O. A notification has names and
 // codes, and never a prompt, an argument or a result.
 import { createHash } from "node:crypto";
+import { originOf } from "../../protocol/call-id.ts";
 import type { JsonObject } from "../../protocol/json.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import type { NotificationType } from "./settings.ts";
@@ -60,7 +61,11 @@ export function advance(
       return undefined;
     case "approval.request": {
       const { call, expiresAt } = entry;
-      return notify("approval.requested", { call, tool: cursor.tools[call], expiresAt });
+      return notify("approval.requested", {
+        seq: originOf(call).seq,
+        tool: cursor.tools[call],
+        expiresAt,
+      });
     }
     case "outcome.unknown":
     case "tool.result": {
@@ -69,7 +74,7 @@ export function advance(
       delete cursor.tools[call];
       const isUnknown = "error" in entry && entry.error?.code === "outcome_unknown";
       return tool !== undefined && isUnknown
-        ? notify("outcome.unknown", { call, tool })
+        ? notify("outcome.unknown", { seq: originOf(call).seq, tool })
         : undefined;
     }
     case "held":

@@ -1,6 +1,6 @@
 // Clients of two servers on one home run turns and follow their events, while one process after another is
 // killed. No turn may be lost or repeated, no payment made twice, and no stream may have a gap or a repeat.
-import { createHash, randomInt } from "node:crypto";
+import { randomInt } from "node:crypto";
 import { cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -10,9 +10,9 @@ import { Command, Option } from "commander";
 import { type Client, createClient, type RemoteSession } from "logos-harness/client";
 import { messageOf } from "../../protocol/errors.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { isAlive } from "../../supervision/os/process-id.ts";
 import { keyOf, type Served, serveIn, serverFor } from "../suite/served.ts";
 import { listOf, quantile } from "../suite/timing.ts";
+import { inRandomRounds, killIn, seededDraws } from "./random-kills.ts";
 import { checkLedger, checkMirrors, markOf, type Violation, type Visit } from "./server-checks.ts";
 
 const { clients, seconds, seed, without } = new Command("soak:server")
@@ -48,9 +48,7 @@ writeFileSync(
 );
 console.error(`Seed ${seed}. The project is in ${folder}.`);
 
-let drawn = 0;
-const below = (limit: number): number =>
-  createHash("sha256").update(`${seed} ${drawn++}`).digest().readUInt32BE() % limit;
+const below = seededDraws(seed);
 
 const violations: Violation[] = [];
 const visits: Visit[] = [];
@@ -150,25 +148,14 @@ function kill(target: string): boolean {
     const server = [...listening.keys()][below(listening.size)];
     return !!server && listening.delete(server) && server.child.kill("SIGKILL");
   }
-  const { supervisor, children = [] } = home.record() ?? {};
-  const named = children.filter(({ tasks }) => tasks.some(({ id }) => id.includes(target)));
-  const alive = (target === "supervisor" && supervisor ? [supervisor] : named).filter(isAlive);
-  const chosen = alive[below(alive.length)];
-  try {
-    return !!chosen && process.kill(chosen.pid, "SIGKILL");
-  } catch {
-    // It has ended meanwhile.
-    return false;
-  }
+  return killIn(home, target, below);
 }
 
-/** Kills each kind once in a random order, and then again, so that none exceeds its restart intensity. */
 async function keepKilling(): Promise<void> {
-  const left: string[] = [];
+  const nextTarget = inRandomRounds(targets, below);
   for (let nth = 1; nth * killEveryMs <= 1000 * seconds && !isOver; nth += 1) {
     await sleep(killEveryMs);
-    if (left.length === 0) left.push(...targets);
-    const [target = ""] = left.splice(below(left.length), 1);
+    const target = nextTarget();
     if (kill(target)) kills[target] = (kills[target] ?? 0) + 1;
     if (nth % 30 === 0) console.error(`${turnsMs.length} turns, ${violations.length} violations`);
   }

@@ -3,6 +3,7 @@ import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { Webhook } from "standardwebhooks";
 import { expect, onTestFinished, test } from "vitest";
+import { deployment, machine } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { callingModel, callsPrompt, failure, kill, project } from "../support/project.ts";
@@ -67,23 +68,22 @@ test("each type is sent, with the same id after a kill, and with nothing that a 
   const logos = await app.start();
   const session = await logos.createSession({ id: "s", owner: "ann" });
   receiver.statusFor = () => 0;
-  const turn = session.prompt(callsPrompt(["send", { hold: true, word: "confidential" }]));
+  await session.submit(callsPrompt(["send", { hold: true, word: "confidential" }]));
   await expect.poll(() => receiver.attempts).toHaveLength(1);
   receiver.statusFor = () => 204;
   await kill(app.pidOf("observer"));
   await expect.poll(() => receiver.attempts).toHaveLength(2);
   const [unanswered, again] = receiver.attempts;
   expect([again.id, again.body]).toEqual([unanswered.id, unanswered.body]);
-  const [{ call, seq }] = app.entries("s", "approval.request");
-  expect(again.data).toEqual({ session: "s", owner: "ann", seq, call, tool: "send" });
+  const [{ seq }] = app.entries("s", "tool.call");
+  expect(again.data).toEqual({ session: "s", owner: "ann", seq, tool: "send" });
 
-  await session.approve(again.data.call);
+  const turn = failure(session.approve({ seq }));
   await world.run(1);
   await kill(app.pidOf("effects"));
   await expect.poll(() => receiver.taken("s")).toHaveLength(2);
-  const cancelled = failure(turn);
   await session.cancel();
-  await cancelled;
+  await turn;
   await session.prompt(callsPrompt());
   await session.fork({ id: "copy" });
   await logos.session("copy").prompt(callsPrompt());
@@ -107,7 +107,7 @@ test("a refused notification holds back only its own session, is a warning, and 
   for (const id of ["refused", "refused", "other"]) await logos.session(id).prompt(callsPrompt());
   await expect.poll(() => receiver.taken("other")).toEqual(["turn.ended"]);
   await expect
-    .poll(async () => (await logos.processes()).find(({ id }) => id === "observer").warnings)
+    .poll(async () => (await app.row("observer")).warnings)
     .toEqual([expect.stringMatching(/could not deliver its notifications .*HTTP 307/)]);
   await logos.close();
   const refused = receiver.attempts.filter(({ status }) => status === 307);

@@ -6,7 +6,7 @@ test("each turn and failed call has one line, as text or as JSON, whatever a use
   const world = await startWorld();
   const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
   const up = app.spawn(["up", "--json"]);
-  await expect.poll(() => up.output.stderr).toContain("Logos is up");
+  await up.waitForOutput("stderr", "Logos is up");
   const logos = await app.connect();
   const session = await logos.createSession({ id: "s", owner: "ann" });
   await session.prompt(callsPrompt(["bump", {}], ["no\nsuch\u009b", {}]));
@@ -26,7 +26,7 @@ test("each turn and failed call has one line, as text or as JSON, whatever a use
     },
     { event: "turn", level: "info", seq: end.seq, rounds: 3 },
   ]);
-  await expect.poll(() => up.output.stderr).toContain(lines.join("\n"));
+  await up.waitForOutput("stderr", lines.join("\n"));
   expect((await app.logos("logs")).stdout).toMatch(
     /^\S+ s#\d+ of "ann" A call to no such\\u009b failed with .*\n\S+ s#\d+ of "ann" The turn ended \(rounds: 3, .*\n$/,
   );
