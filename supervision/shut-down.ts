@@ -1,10 +1,11 @@
 // Stops a system from outside its supervisor. `logos down` and drills call `shutDown`. `logos move`
 // and a child that has waited too long for a new supervisor call `stopOrphans`.
-import { hasCode } from "../protocol/errors.ts";
+import { hasCode, LogosError } from "../protocol/errors.ts";
 import { systemNodes } from "../protocol/names.ts";
-import type { Home } from "./local/home.ts";
+import type { Home, SystemRecord } from "./local/home.ts";
 import { type HomeLock, lockHome } from "./local/home-lock.ts";
 import { terminateOrphans } from "./local/orphans.ts";
+import { attempt } from "./os/attempt.ts";
 import type { StopRequest } from "./os/control-protocol.ts";
 import { IpcChannel } from "./os/ipc-channel.ts";
 import { stopGraceMs, systemStopMs } from "./os/process-group.ts";
@@ -12,23 +13,31 @@ import { exited, isAlive, onWindows, type ProcessId, signal } from "./os/process
 import { statsOf } from "./os/process-stats.ts";
 import { Logs } from "./status/logs.ts";
 
+const maxStops = 50;
+
 /**
  * Stops whatever runs on a home, even if it does not answer. Returns whether anything was running.
  */
 export async function shutDown(home: Home): Promise<boolean> {
   const record = home.record();
   if (!record) return false;
-  const { supervisor, children } = record;
-  const wasRunning = [supervisor, ...children].some(isAlive);
-  if (isAlive(supervisor)) await stopSupervisor(home, supervisor);
-  // A record that remains means that the supervisor was killed. If a client has started another
-  // since, that one owns the lock and is left running.
-  const lock = home.record() && (await stopOrphans(home));
-  if (lock) {
-    home.removeRecord();
-    lock.release();
+  const revivers = home.revivers()?.processes ?? [];
+  const wasRunning = [record.supervisor, ...record.children, ...revivers].some(isAlive);
+  let last: SystemRecord | undefined = record;
+  for (let tries = 0; last && tries < maxStops; tries += 1) {
+    if (isAlive(last.supervisor)) await stopSupervisor(home, last.supervisor);
+    // A record that remains means that the supervisor was killed.
+    const lock = home.record() && (await stopOrphans(home));
+    if (lock) {
+      home.removeRecord();
+      lock.release();
+    }
+    // Another supervisor may have the lock by now. One that a client has started for itself is left
+    // running, and one that continues the detached system is stopped in its turn.
+    last = record.detached && !lock ? home.record() : undefined;
+    if (!last?.detached) return wasRunning;
   }
-  return wasRunning;
+  throw new LogosError("timeout", `New supervisors keep starting on ${home.path}. Try again.`);
 }
 
 /**
@@ -43,6 +52,8 @@ export async function stopOrphans(home: Home): Promise<HomeLock | undefined> {
     if (hasCode(error, "already_running")) return undefined;
     throw error;
   }
+  for (const { pid } of lock.revivers) signal(pid, "SIGKILL");
+  attempt(() => home.writeRevivers(undefined));
   await terminateOrphans(
     home,
     lock.orphans.filter(({ pid }) => pid !== process.pid),

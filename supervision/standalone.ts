@@ -15,7 +15,7 @@ export async function startStandalone({
   notify,
   ...deps
 }: RoleDeps): Promise<SupervisorRole> {
-  const lock = lockHome(deps.home);
+  const lock = deps.lock ?? lockHome(deps.home);
   deps.home.writeCluster(undefined);
   const assembly = await AssemblyWriter.open(deps.transcript).catch((error) => {
     // A record left in the home means a kill, so keep it only if it lists something that is alive.

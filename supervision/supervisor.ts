@@ -8,12 +8,15 @@ import type { Bus } from "../protocol/bus/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 import type { Transcript } from "../store/stream/transcript.ts";
 import type { ContextDeps, SupervisorContext } from "./context.ts";
+import type { HomeLock } from "./local/home-lock.ts";
 import type { Demand, KeepAlive } from "./local/keep-alive.ts";
 import type { ProcessLog } from "./status/process-log.ts";
 
 export interface RoleDeps extends Omit<ContextDeps, "bus"> {
   /** The same transcript, for records that need not wait for the disk. */
   unsynced: Transcript;
+  /** The home's lock, if this process has taken it already, as a reviver has. */
+  lock?: HomeLock;
   connect(): Bus;
   notify(demand: Demand | "stop"): void;
 }

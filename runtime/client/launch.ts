@@ -13,7 +13,10 @@ import { Logs } from "../../supervision/status/logs.ts";
 import type { Settings } from "../config/schema.ts";
 import { programFile } from "../programs.ts";
 
-export type SupervisorArgs = { home: string; settings: Settings };
+/** `config` is the file that the settings came from, which a reviver reads again. */
+export type SupervisorArgs = { home: string; settings: Settings; config?: string };
+
+type SettingsSource = (() => Settings) & { file?: string };
 
 const supervisorEntry = programFile("supervisor");
 const maxLaunches = 20;
@@ -23,7 +26,7 @@ const keptOutputChars = 2000;
 
 export class Launcher {
   readonly #home: Home;
-  readonly #settings: (() => Settings) | undefined;
+  readonly #settings: SettingsSource | undefined;
   /** Detaches the supervisor that this process launched. Set until it is joined or ends. */
   #detach: (() => void) | undefined;
   #launches = 0;
@@ -33,7 +36,7 @@ export class Launcher {
   #frozenMs = 0;
   #cutOffMs = 0;
 
-  constructor(home: Home, settings: (() => Settings) | undefined) {
+  constructor(home: Home, settings: SettingsSource | undefined) {
     this.#home = home;
     this.#settings = settings;
   }
@@ -109,9 +112,12 @@ export class Launcher {
     // A killed supervisor leaves its record, and is replaced. A stopped one leaves none, and is not
     // replaced.
     if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
-    if (this.#settings) this.#launch({ home: this.#home.path, settings: this.#settings() });
-    if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
     const { path } = this.#home;
+    if (this.#settings)
+      this.#launch({ home: path, settings: this.#settings(), config: this.#settings.file });
+    if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
+    // A reviver is about to replace the supervisor.
+    if (record?.detached && this.#home.revivers()?.processes.some(isAlive)) return;
     throw new LogosError(
       "not_running",
       record && !this.#home.wasMovedSince(record)

@@ -54,9 +54,9 @@ function parseConfig(file: string) {
  * Returns a function that reads the config again, for starting a supervisor long after `first` was
  * read. Stale settings would be taken for an edit, and would unmount what has been added since.
  */
-export function latestConfig(file: string, first: Settings): () => Settings {
+export function latestConfig(file: string, first: Settings): (() => Settings) & { file: string } {
   let latest = first;
-  return () => {
+  const read = (): Settings => {
     try {
       latest = readConfig(file);
     } catch {
@@ -64,4 +64,5 @@ export function latestConfig(file: string, first: Settings): () => Settings {
     }
     return latest;
   };
+  return Object.assign(read, { file });
 }

@@ -63,6 +63,8 @@ const supervision = z.strictObject({
   memoryMb: count.optional(),
   /** How long children wait for a new supervisor, in milliseconds. The default is 30,000. */
   orphanMs: milliseconds.default(30_000),
+  /** Whether a detached system replaces its own supervisor. The default is true. */
+  revive: z.boolean().optional(),
   /** How many warm processes to keep for restarts, up to 32. The default is 1. */
   spares: z.int().min(0).max(32).default(1),
   /**

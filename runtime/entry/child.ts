@@ -3,6 +3,7 @@
 // when the task ends.
 import { guardLease } from "../../supervision/cluster/fence.ts";
 import { Home } from "../../supervision/local/home.ts";
+import { killFrozenSupervisor } from "../../supervision/local/revivers.ts";
 import {
   type SupervisorCommand,
   stoppedExitCode,
@@ -27,6 +28,13 @@ const channel = new ControlChannel(home, Number(process.env.LOGOS_ORPHAN_MS), {
   onAbandoned: leave,
 });
 
+/** A supervisor pings at least every 2 s, so this timer rings only once it has stopped doing so. */
+const silenceMs = 2500;
+let frozenMs = 0;
+const silence = setInterval(() => {
+  frozenMs = killFrozenSupervisor(home, frozenMs) ? frozenMs + silenceMs : 0;
+}, silenceMs).unref();
+
 function isReady(message: TaskMessage): boolean {
   return message.type === "report" && message.report.ready;
 }
@@ -37,8 +45,14 @@ function send(message: TaskMessage): void {
   channel.send(message);
 }
 
+function answerPing(): void {
+  frozenMs = 0;
+  silence.refresh();
+  channel.send({ type: "pong" });
+}
+
 function handleCommand(command: SupervisorCommand): void {
-  if (command.type === "ping") channel.send({ type: "pong" });
+  if (command.type === "ping") answerPing();
   else if (command.type === "warmUp") void warmUp(() => running !== undefined);
   else if (command.type === "leave") leave();
   else if (command.type === "run") void run(command);

@@ -2,6 +2,7 @@
 // another machine. The supervisor's `Lease` calls `fence`. Each Node child also watches the
 // deadline by itself.
 import type { Home } from "../local/home.ts";
+import { killFrozenSupervisor } from "../local/revivers.ts";
 import { attempt } from "../os/attempt.ts";
 import { isAlive, signal } from "../os/process-id.ts";
 import { Logs } from "../status/logs.ts";
@@ -29,6 +30,8 @@ export function guardLease(home: Home): void {
   const leftMs = (attempt(() => home.lease())?.until ?? 0) - machineTime();
   if (leftMs > 0) setTimeout(guardLease, leftMs, home).unref();
   else {
+    // No child will be left to see that the supervisor is frozen, so do not wait for `hungMs`.
+    killFrozenSupervisor(home, Infinity);
     fence(home);
     signal(-process.pid, "SIGKILL");
   }

@@ -41,7 +41,7 @@ export async function joinCluster(deps: RoleDeps, cluster: ClusterSpec): Promise
   const { home } = deps;
   await assertMigrated(home.path);
   const nats = await openDeployment(cluster.settings, { currentSettings: () => home.cluster() });
-  const lock = lockHome(home);
+  const lock = deps.lock ?? lockHome(home);
   const restorer = new CommitRestorer(nats, home.path);
   let member: ClusterMember | undefined;
   const hasRouter = (): boolean => member?.context.bus.connected ?? true;

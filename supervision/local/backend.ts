@@ -62,7 +62,13 @@ export class LocalBackend implements ProcessBackend {
     this.#deps = deps;
     this.#lock = lock;
     this.#logs = new Logs(home.path);
-    this.keepAlive = new KeepAlive(bus, lock.detached, notify, lock.holders);
+    this.keepAlive = new KeepAlive(
+      bus,
+      lock.detached,
+      notify,
+      lock.holders,
+      lock.revivers.length > 0,
+    );
     this.pool = new ProcessPool({
       spec: () => deps.systemSpec,
       longestCallMs: () => deps.longestCallMs(),

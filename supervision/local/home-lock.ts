@@ -24,6 +24,8 @@ export interface HomeLock {
   ended: RecordedEnd[] | undefined;
   /** Whether the orphans were to keep running until `logos down`. */
   detached: boolean;
+  /** The last supervisor's revivers that are alive. This process may be one of them. */
+  revivers: ProcessId[];
   /** The clients that kept the previous supervisor's system running, and are still alive. */
   holders: KeepAliveClient[];
   /** Returns this home's next number, for a router's generation or a supervisor's epoch. */
@@ -55,7 +57,9 @@ export function lockHome(home: Home): HomeLock {
   const moved = record !== undefined && home.wasMovedSince(record);
   const orphans = moved ? children.map(notToBeAdopted) : children;
   const takesOver = !moved && orphans.some(isAlive);
-  const detached = takesOver && last.detached === true;
+  // A copied home has no record, and the revivers that it names are the original's.
+  const revivers = (record && home.revivers()?.processes.filter(isAlive)) ?? [];
+  const detached = (takesOver || (!moved && revivers.length > 0)) && last.detached === true;
   const ended = takesOver ? (last.ended ?? []) : undefined;
   const holders = (last.holders ?? []).filter(({ process }) => isAlive(process));
   home.writeRecord({ supervisor: self, detached, holders, children: orphans, ended });
@@ -72,6 +76,7 @@ export function lockHome(home: Home): HomeLock {
     orphans,
     ended,
     detached,
+    revivers,
     holders,
     nextGeneration,
     isValid: sameFileAs(file),

@@ -66,6 +66,9 @@ export type InspectorRecord = { port: number; token: string };
 /** `life` is the lease id. Unless it is renewed, this machine's processes must die by `until`. */
 export type LeaseRecord = { life: string; until: number };
 
+/** The processes that wait to replace a detached system's supervisor, and how long it may be frozen. */
+export type ReviversRecord = { processes: ProcessId[]; hungMs: number };
+
 export const defaultHome = ".logos";
 
 /** The folder that holds a system's data. */
@@ -126,11 +129,24 @@ export class Home {
     return record && isAlive(record.supervisor) ? record : undefined;
   }
 
-  /** Whether the supervisor, one of its children, or a client that would start another is alive. */
+  /** Whether the supervisor, one of its children, or a process that would start another is alive. */
   isInUse(): boolean {
     const record = this.record();
     const clients = record?.holders?.map(({ process }) => process) ?? [];
-    return !!record && [record.supervisor, ...record.children, ...clients].some(isAlive);
+    if (!record) return false;
+    const revivers = this.revivers()?.processes ?? [];
+    return [record.supervisor, ...record.children, ...clients, ...revivers].some(isAlive);
+  }
+
+  revivers(): ReviversRecord | undefined {
+    const record = readJson<ReviversRecord>(join(this.path, "revivers.json"));
+    return Array.isArray(record?.processes) ? record : undefined;
+  }
+
+  writeRevivers(record: ReviversRecord | undefined): void {
+    const file = join(this.path, "revivers.json");
+    if (record) replace(file, JSON.stringify(record));
+    else rmSync(file, { force: true });
   }
 
   writeRecord(record: SystemRecord): void {

@@ -40,10 +40,12 @@ export class KeepAlive {
     detached: boolean,
     onDemand: (demand: Demand) => void,
     holders: KeepAliveClient[] = [],
+    hadRevivers = false,
   ) {
     this.#rejoining = holders;
     this.#detached = detached;
-    this.#inheritedDetached = detached;
+    // A system with revivers was never down, so a later `up` finds it already up.
+    this.#inheritedDetached = detached && !hadRevivers;
     this.#bus = bus;
     this.#onDemand = onDemand;
   }

@@ -66,6 +66,11 @@ export class Logs {
     return buffer.toString("utf8", 0, length);
   }
 
+  /** Adds a line of Logos's own to a log. */
+  note(id: string, line: string): void {
+    this.add({ id, output: `[logos ${new Date().toISOString()}] ${line}\n` });
+  }
+
   /** Logs a kill that no supervisor will see. `why` completes a sentence that starts with "It". */
   logKill(id: string, why: string): void {
     if (otherOwnerOf(dirname(this.folder)) !== undefined) return;

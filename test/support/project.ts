@@ -47,7 +47,8 @@ export class Project {
     const scripts = Object.keys(files).flatMap((name) => (isScript(name) ? [files[name]] : []));
     this.#usesFixtures = [JSON.stringify(config), ...scripts].join().includes(fixture(""));
     // A spare costs a tenth of a short test's CPU time, so only tests that ask for one have one.
-    const supervision = { spares: 0, ...config?.supervision };
+    // Most tests that kill a supervisor look at the system without one, so none is revived unasked.
+    const supervision = { spares: 0, revive: false, ...config?.supervision };
     if (config) this.write("logos.json", JSON.stringify({ ...config, supervision }));
     for (const [name, text] of Object.entries(files)) this.write(name, text);
   }
