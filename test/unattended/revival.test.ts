@@ -1,7 +1,9 @@
 import { readdirSync, readFileSync, renameSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { deployment, machine, waitForMachines } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
+import { faultyProxy, hasNats } from "../support/nats.ts";
 import { isRunning, kill, pluginText, project, waitForExit } from "../support/project.ts";
 import { processesOf } from "../support/unruly.ts";
 
@@ -91,6 +93,35 @@ describe.runIf(process.platform === "linux")("a detached system", () => {
         .toMatch(/has failed.* in 0.25 s.* in 0.5 s.* in 1 s/s);
       app.write("logos.json", config);
       expect(await app.row("supervisor")).toMatchObject({ state: "active" });
+    },
+  );
+
+  test.runIf(long && hasNats)(
+    "does so on a cluster's machine, even while it is cut off",
+    { timeout: 120_000 },
+    async () => {
+      const cluster = { ...(await deployment()), leaseMs: 6000 };
+      const proxy = await faultyProxy([{ port: Number(new URL(cluster.nats[0]).port) }]);
+      const a = machine("a", { ...cluster, nats: proxy.urls }, reviving());
+      const b = machine("b", cluster, reviving());
+      for (const app of [a, b]) await app.logos("up", "--detach");
+      for (const signal of ["SIGKILL", "SIGSTOP"]) {
+        const last = b.pidOf("supervisor");
+        if (signal === "SIGKILL") process.kill(b.pidOf("router"), signal);
+        process.kill(last, signal);
+        await successorOf(b, last);
+        await waitForMachines(b, ["a", "b"]);
+      }
+
+      proxy.cut();
+      await waitForMachines(b, ["b"]);
+      await kill(a.pidOf("supervisor"));
+      const log = () => a.read(".logos/logs/supervisor.log");
+      await expect.poll(log, { timeout: 40_000 }).toMatch(/has failed/);
+      proxy.restore();
+      await waitForMachines(b, ["a", "b"]);
+      await a.logos("down");
+      await expect.poll(() => processesOf(a)).toEqual([]);
     },
   );
 
