@@ -123,6 +123,13 @@ printing("serve", "run the system and its HTTP API, and print the address")
   .action(async (own) => (await import("./system/serve.ts")).serve(all(own)));
 command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
 printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));
+printing("health", "exit 0 if every part is well, and otherwise say what is not").action(
+  async (own) => (await import("./system/health.ts")).health(all(own)),
+);
+command("service", "print a systemd unit for this project")
+  .option("--user", "for your own systemd, and not the system's")
+  .option("--command <name>", "up or serve (default: serve if the config has server or webhooks)")
+  .action(async (own) => (await import("./system/service.ts")).service(all(own)));
 printing("restart <name>", "replace a process, or revive one that has failed").action(
   async (name, own) => (await system()).restart(name, all(own)),
 );

@@ -8,6 +8,7 @@ import { readJsonFile } from "./json-file.ts";
 import { translateConfig } from "./mcp/foreign-formats.ts";
 import { canonicalPath } from "./paths.ts";
 import { checkConfig, checkServerConfig, type Settings } from "./schema.ts";
+import { defaultDrainMs } from "./server.ts";
 
 export function readConfig(file: string): Settings {
   const { config, origin, locate, ignoredKeys } = parseConfig(file);
@@ -28,6 +29,15 @@ export function readServerConfig(
   // A command that serves no webhooks must not need their secrets.
   const wanted = withWebhooks ? config : { ...(config as object), webhooks: undefined };
   return checkServerConfig(wanted, origin, locate);
+}
+
+/**
+ * Returns the server's `drainMs`, or undefined if a valid config has nothing to serve. Unlike
+ * `readServerConfig`, it needs none of the server's secrets.
+ */
+export function readServingDrainMs(file: string): number | undefined {
+  const config = parseConfig(file).config as { server?: { drainMs?: number }; webhooks?: object };
+  return (config.server ?? config.webhooks) && (config.server?.drainMs ?? defaultDrainMs);
 }
 
 function parseConfig(file: string) {

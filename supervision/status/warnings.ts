@@ -1,5 +1,6 @@
 // Builds the warnings that a client prints when it joins a system: plugins that have failed or are
-// waiting, and ways in which the system differs from its config. `System` calls it.
+// waiting, and ways in which the system differs from its config. `System` calls it, and
+// `logos health` uses the same words for a row.
 import { isDeepStrictEqual } from "node:util";
 import { isAgentTool, toolNamePattern } from "../../protocol/names.ts";
 import { describeCycle } from "../../protocol/routing/needs.ts";
@@ -9,7 +10,7 @@ import type { SupervisorContext } from "../context.ts";
 import { unmountAdvice } from "../plugins/assembly.ts";
 import type { AssemblyWriter } from "../plugins/assembly-writer.ts";
 import { unmounterId } from "../plugins/plugin-processes.ts";
-import type { ProcessRow } from "./process-row.ts";
+import { machineAwaitedBy, type ProcessRow } from "./process-row.ts";
 
 type WarningDeps = Pick<SupervisorContext, "children" | "bus" | "systemSpec">;
 
@@ -25,25 +26,45 @@ export function systemWarnings(
   ];
 }
 
+/** Returns what keeps a row's process from its work. The observer warns only of what it cannot deliver. */
+export function troublesOf(row: ProcessRow): string[] {
+  const { id, kind, state, restarts, provides, warnings = [] } = row;
+  if (state === "finished") return [];
+  const obstacle = obstacleOf(row);
+  if (obstacle) return [obstacle];
+  // Workers, sessions, spares and lazy plugins start in the ordinary course of work.
+  const isLate = kind === "plugin" ? provides.length === 0 : !/^(worker|harness|spare)$/.test(kind);
+  if (state === "restarting" || (state === "starting" && restarts > 0))
+    return [`"${id}" is restarting. \`logos logs ${id}\` says why.`];
+  if ((state === "starting" && isLate) || (state === "stopping" && kind === "supervisor"))
+    return [`"${id}" is ${state}.`];
+  return kind === "observer" ? warnings.map((each) => `"${id}" ${each}`) : [];
+}
+
+function obstacleOf(row: ProcessRow): string | undefined {
+  const { id, failure, waitingFor, cycle } = row;
+  if (failure) return `"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`;
+  const machine = machineAwaitedBy(row);
+  if (machine) return `"${id}" waits for its machine, "${machine}".`;
+  if (waitingFor.length === 0) return undefined;
+  const loop = cycle ? ` ${describeCycle(cycle)}` : "";
+  return `"${id}" waits for a plugin that offers ${waitingFor.join(", ")}.${loop}`;
+}
+
 function rowWarnings(
   { children, bus }: WarningDeps,
   assembly: AssemblyWriter,
   row: ProcessRow,
 ): string[] {
-  const { id, state, failure, waitingFor, cycle, standby = [] } = row;
+  const { id, state, failure, standby = [] } = row;
   if (state === "finished") return [];
   const stuck = [...assembly.state.mounts.keys()].find((name) => unmounterId(name) === id);
   if (failure && stuck) return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];
-  if (failure) {
-    return [`"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`];
-  }
   const { offer, context, awaitedMachine } = children.get(id) ?? {};
-  if (awaitedMachine) return [`"${id}" waits for its machine, "${awaitedMachine}".`];
-  if (!offer && context?.spec.mayBeLate)
+  if (!failure && !awaitedMachine && !offer && context?.spec.mayBeLate)
     return [`"${id}" is still starting. Its tools will be offered once it is ready.`];
-  const loop = cycle ? ` ${describeCycle(cycle)}` : "";
-  if (waitingFor.length > 0)
-    return [`"${id}" waits for a plugin that offers ${waitingFor.join(", ")}.${loop}`];
+  const obstacle = obstacleOf(row);
+  if (obstacle) return [obstacle];
   return standby.map((name) => {
     const bound = bus.table.provider(name)?.id;
     return `"${bound}" and "${id}" both offer ${name}. Calls go to "${bound}".`;

@@ -115,11 +115,16 @@ describe.runIf(process.platform === "linux")("a detached system", () => {
 
       proxy.cut();
       await waitForMachines(b, ["b"]);
+      expect(await a.logos("health")).toMatchObject({
+        code: 1,
+        stdout: expect.stringMatching(/cut off from NATS/),
+      });
       await kill(a.pidOf("supervisor"));
       const log = () => a.read(".logos/logs/supervisor.log");
       await expect.poll(log, { timeout: 40_000 }).toMatch(/has failed/);
       proxy.restore();
       await waitForMachines(b, ["a", "b"]);
+      await expect.poll(async () => (await a.logos("health")).stdout).toBe("Logos is well.\n");
       await a.logos("down");
       await expect.poll(() => processesOf(a)).toEqual([]);
     },

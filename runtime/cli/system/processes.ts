@@ -15,6 +15,7 @@ import { hangingIndent, oneLine, print, printErr, printJson, printTable } from "
 import { type CommonOptions, homeOf, warnIfElsewhere } from "../project.ts";
 import { followTurnLog } from "../view/turn-log.ts";
 import { withClient } from "../with-client.ts";
+import { reapIfFirstProcess } from "./first-process.ts";
 import { checkReadiness } from "./readiness.ts";
 
 export async function up(
@@ -23,6 +24,9 @@ export async function up(
   if (options.detach && options.watch) {
     throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
   }
+  if (options.detach && process.pid === 1)
+    throw new LogosError("bad_usage", "Everything ends when PID 1 does, so leave out --detach.");
+  await reapIfFirstProcess();
   await withClient(options, options.detach ? "detached" : "up", async (client, settings) => {
     const { bus, home, joined } = client;
     const already = `Logos is already up on ${home.path}.`;

@@ -15,12 +15,9 @@ import { printErr } from "../output.ts";
 
 /** Warns about a broken agent, and returns each thing that keeps turns from running. */
 export async function checkReadiness(client: Client, settings?: Settings): Promise<string[]> {
-  const { path } = client.home;
-  // Loading fills the home's cache, which root must not do in another user's home.
-  const mayLoad = settings && otherOwnerOf(path) === undefined;
   const [rows, problem] = await Promise.all([
     client.processes(),
-    mayLoad ? checkAgent(settings, path) : undefined,
+    settings && checkAgent(settings, client.home.path),
   ]);
   if (problem) printErr(`warning: ${withoutSecrets(problem)}`);
   const modelFailed = rows.some(({ id, failure }) => id === systemNodes.model && failure);
@@ -32,10 +29,16 @@ export async function checkReadiness(client: Client, settings?: Settings): Promi
   ];
 }
 
-function checkAgent(settings: Settings, home: string): Promise<string | undefined> | undefined {
+/** Loads the agent in a process of its own, and resolves to why it cannot be loaded. */
+export function checkAgent(
+  settings: Settings,
+  home: string,
+  timeoutMs = startTimeoutMs,
+): Promise<string | undefined> | undefined {
   const { folder, agents = {} } = settings;
   const agent = chartFilesIn(settings).join(" or ");
-  if (!agent) return undefined;
+  // Loading fills the home's cache, which root must not do in another user's home.
+  if (!agent || otherOwnerOf(home) !== undefined) return undefined;
   // The system texts are left out, since they could be too long for a command line.
   const charts = Object.entries(agents).map(([name, { chart, handoffs }]) => [
     name,
@@ -47,7 +50,7 @@ function checkAgent(settings: Settings, home: string): Promise<string | undefine
     env: environmentOf({ ...settings, home, env: process.env }, certificatesIn(process.env)),
     execArgv: [],
     stdio: ["ignore", "ignore", "ignore", "ipc"],
-    timeout: startTimeoutMs,
+    timeout: timeoutMs,
     killSignal: "SIGKILL",
   });
   return new Promise((resolve) => {
@@ -58,7 +61,7 @@ function checkAgent(settings: Settings, home: string): Promise<string | undefine
     });
     child.on("error", ({ message }) => resolve(`Cannot check ${agent}: ${message}`));
     child.on("close", (code) => {
-      const slow = `${agent} did not load within ${startTimeoutMs / 1000} s.`;
+      const slow = `${agent} did not load within ${timeoutMs / 1000} s.`;
       // A kill from outside does not mean that the agent is broken.
       if (code === null) resolve(child.killed ? slow : undefined);
       else resolve(`${agent} ended its process with code ${code} as it was loaded.`);

@@ -14,6 +14,7 @@ import { type CommonOptions, projectOf } from "../project.ts";
 import { exitDespiteUserCode } from "../user-code.ts";
 import { followTurnLog } from "../view/turn-log.ts";
 import { withClient } from "../with-client.ts";
+import { reapIfFirstProcess } from "./first-process.ts";
 import { localTokenOf, readAccess } from "./http-access.ts";
 import { checkReadiness } from "./readiness.ts";
 
@@ -24,6 +25,7 @@ const flushMs = 1000;
 export async function serve(
   options: CommonOptions & { port?: string; host?: string },
 ): Promise<void> {
+  await reapIfFirstProcess();
   const config = await readAccess(options);
   const port = portOf(options) ?? config.port ?? defaultPort;
   const host = options.host ?? config.host ?? "127.0.0.1";
