@@ -116,10 +116,12 @@ printing("rewind <id>", "undo a session's last turns, and have the model forget 
 command("up", "keep the system running")
   .option("--detach", "return once it is ready")
   .option("--watch", "swap a plugin when its source changes, and follow the config")
+  .option("--down", "on leaving, stop the system even if others are using it")
   .action(async (own) => (await system()).up(all(own)));
 printing("serve", "run the system and its HTTP API, and print the address")
   .option("--port <n>", "0 takes a free one (default: the config's, or 8787)")
   .option("--host <address>", "any but loopback needs auth (default: the config's, or 127.0.0.1)")
+  .option("--down", "on leaving, stop the system even if others are using it")
   .action(async (own) => (await import("./system/serve.ts")).serve(all(own)));
 command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
 printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));

@@ -74,7 +74,7 @@ describe.runIf(isPermitted)("as PID 1, where `unshare --pid` is permitted", () =
 
       const caller = box.exec("call", "slow");
       await expect.poll(() => existsSync(app.path("begun"))).toBe(true);
-      // A client would keep the system running by itself.
+      // The system outlasts `up` for a dead client's call, and the container must do so too.
       process.kill(descendantsOf(caller.pid)[0], "SIGKILL");
       await once(caller, "exit");
       process.kill(box.first, "SIGTERM");

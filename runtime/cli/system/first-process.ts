@@ -18,7 +18,8 @@ const setChildSubreaper = 36;
 /** Returns at once unless this is PID 1. Then it never returns, unless nothing here can reap. */
 export async function reapIfFirstProcess(): Promise<void> {
   if (process.pid !== 1 || process.platform !== "linux") return;
-  const command = [process.execPath, ...process.execArgv, ...process.argv.slice(1)];
+  // Every process is killed when this one ends, so `--down` first stops them all in order.
+  const command = [process.execPath, ...process.execArgv, ...process.argv.slice(1), "--down"];
   const args = [shell, "-c", script, "logos-init", ...command];
   if (existsSync(shell)) {
     // Node has `execve` from 22.15, with which the shell itself becomes PID 1.

@@ -19,10 +19,11 @@ import { reapIfFirstProcess } from "./first-process.ts";
 import { checkReadiness } from "./readiness.ts";
 
 export async function up(
-  options: CommonOptions & { detach?: boolean; watch?: boolean },
+  options: CommonOptions & { detach?: boolean; watch?: boolean; down?: boolean },
 ): Promise<void> {
-  if (options.detach && options.watch) {
-    throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
+  if (options.detach && (options.watch || options.down)) {
+    const flag = options.watch ? "--watch" : "--down";
+    throw new LogosError("bad_usage", `${flag} needs this command to stay, so leave out --detach.`);
   }
   if (options.detach && process.pid === 1)
     throw new LogosError("bad_usage", "Everything ends when PID 1 does, so leave out --detach.");
@@ -52,6 +53,15 @@ export async function up(
     if (watcher) watcher.close();
     if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
   });
+  if (options.down) await stopWhatRemains(options);
+}
+
+/** For `--down`: another client, or the call of one that died, may have kept the system running. */
+export async function stopWhatRemains(options: CommonOptions): Promise<void> {
+  const home = homeOf(options);
+  if (!home.isInUse()) return;
+  printErr("· Logos is still in use: waiting for running calls, and then stopping it");
+  await shutDown(home);
 }
 
 export async function down(options: CommonOptions): Promise<void> {

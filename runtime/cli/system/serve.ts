@@ -16,6 +16,7 @@ import { followTurnLog } from "../view/turn-log.ts";
 import { withClient } from "../with-client.ts";
 import { reapIfFirstProcess } from "./first-process.ts";
 import { localTokenOf, readAccess } from "./http-access.ts";
+import { stopWhatRemains } from "./processes.ts";
 import { checkReadiness } from "./readiness.ts";
 
 const defaultPort = 8787;
@@ -23,7 +24,7 @@ const defaultPort = 8787;
 const flushMs = 1000;
 
 export async function serve(
-  options: CommonOptions & { port?: string; host?: string },
+  options: CommonOptions & { port?: string; host?: string; down?: boolean },
 ): Promise<void> {
   await reapIfFirstProcess();
   const config = await readAccess(options);
@@ -65,7 +66,9 @@ export async function serve(
     await new Promise((resolve) => server.close(resolve));
     clearTimeout(cutOff);
     if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
-  }).finally(exitDespiteUserCode);
+  })
+    .then(() => (options.down ? stopWhatRemains(options) : undefined))
+    .finally(exitDespiteUserCode);
 }
 
 function assertAgentsExist({ joined }: Client, offered: string[] = []): void {

@@ -45,7 +45,7 @@ export function service(options: CommonOptions & { user?: boolean; command?: str
   print(
     unitText({
       folder,
-      command: [process.execPath, logos, command, "--config", config, "--home", home],
+      command: [process.execPath, logos, command, "--config", config, "--home", home, "--down"],
       path: `${dirname(process.execPath)}:${systemPath}`,
       stopMs: (command === "serve" ? (drainMs ?? defaultDrainMs) : 0) + systemStopMs + stopMarginMs,
       account: options.user ? undefined : account,
