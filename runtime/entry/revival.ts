@@ -16,8 +16,15 @@ import type { SupervisorArgs } from "../client/launch.ts";
 import type { Settings } from "../config/schema.ts";
 import { programFile } from "../programs.ts";
 
-/** `failures` counts the supervisors in a row that failed, or ended before they were ready. */
-export type Handover = SupervisorArgs & { env: Record<string, string>; failures: number };
+/**
+ * `pid` is the supervisor that hands over. `failures` counts the supervisors in a row that failed, or ended
+ * before they were ready.
+ */
+export type Handover = SupervisorArgs & {
+  env: Record<string, string>;
+  failures: number;
+  pid: number;
+};
 
 export const reviveFlag = "--revive";
 
@@ -42,13 +49,18 @@ export async function receiveHandover(): Promise<Handover> {
 }
 
 /** Resolves to the home's lock, or to undefined once the system is stopped or has other revivers. */
-export async function lockAsSuccessor(home: Home): Promise<HomeLock | undefined> {
+export async function lockAsSuccessor(
+  home: Home,
+  { pid: last }: Handover,
+): Promise<HomeLock | undefined> {
   for (;;) {
     try {
       const record = home.record();
       if (!record?.detached) return undefined;
       if (!isAlive(record.supervisor)) return ifStillDetached(home, lockHome(home));
       // The winner could be killed before it has revivers of its own, so stay until it has.
+      // One that listens for children has them by now, or is configured to have none.
+      if (record.tether && record.supervisor.pid !== last) return undefined;
       const living = home.revivers()?.processes.filter(isAlive) ?? [];
       if (living.length > 0 && !living.some(({ pid }) => pid === process.pid)) return undefined;
     } catch (error) {
@@ -161,7 +173,7 @@ export class Revival {
     this.#handed = { settings, failures };
     this.#token ??= attempt(() => this.#home.knownToken());
     const own = { ...process.env } as Record<string, string>;
-    const handover: Handover = { ...this.#args, env: own, failures };
+    const handover: Handover = { ...this.#args, env: own, failures, pid: process.pid };
     const text = Buffer.from(JSON.stringify(handover)).toString("base64");
     const env = { ...own };
     for (let n = 0; n * variableChars < text.length; n += 1)

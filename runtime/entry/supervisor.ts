@@ -33,7 +33,7 @@ async function succeed(): Promise<void> {
     process.exit(0);
   };
   for (const signal of stopSignals) process.on(signal, stop);
-  const lock = await lockAsSuccessor(home);
+  const lock = await lockAsSuccessor(home, handover);
   if (!lock) return stop();
   supervise(home, await revival.succeed(), revival, lock);
   for (const signal of stopSignals) process.off(signal, stop);

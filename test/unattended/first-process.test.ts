@@ -8,8 +8,7 @@ import { cli, project } from "../support/project.ts";
 
 const unshare = ["--pid", "--fork", "--mount-proc", "--kill-child"];
 const isPermitted = spawnSync("unshare", [...unshare, "true"]).status === 0;
-/** Another Node takes another path: `execve` from 22.15, and Perl before that. */
-const node = process.env.LOGOS_TEST_NODE ?? process.execPath;
+const node = process.execPath;
 
 const plugin = `import { spawn } from "node:child_process";
   import fs from "node:fs";
