@@ -18,6 +18,7 @@ export class SimProcess extends EventEmitter {
   readonly env: Record<string, string>;
   readonly platform = "linux";
   readonly execPath = "node";
+  readonly argv: string[] = [];
   readonly nextTick = globalThis.process.nextTick;
   readonly stdout = unread;
   readonly stderr = unread;
