@@ -29,9 +29,8 @@ const { seconds, seed, cluster, without } = new Command("soak:unattended")
   .parse()
   .opts<{ seconds: number; seed: number; cluster?: boolean; without?: string }>();
 
-const leaseMs = 5000;
 const cutEveryMs = 90_000;
-const cutForMs = 20_000;
+const cutForMs = 30_000;
 /** What is not paid or notified this long after the last kill counts as lost. */
 const patienceMs = 300_000;
 const targets = [
@@ -97,7 +96,7 @@ const nats = cluster ? await natsServer() : undefined;
 const machines = new Map<string, Machine>();
 for (const name of nats ? ["a", "b"] : ["a"]) {
   const proxy = nats && (await natsProxy([nats]));
-  const joining = proxy && { nats: proxy.urls, machine: name, leaseMs };
+  const joining = proxy && { nats: proxy.urls, machine: name };
   machines.set(
     name,
     new Machine(join(folder, name), { ...config, cluster: joining }, secret, proxy),
