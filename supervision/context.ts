@@ -102,8 +102,7 @@ export class SupervisorContext<Backend extends ProcessBackend = ProcessBackend> 
 
   /** Writes a line to the supervisor's own log, which `logos logs supervisor` shows. */
   log(line: string): void {
-    const output = `[logos ${new Date().toISOString()}] ${line}\n`;
-    new Logs(this.home.path).add({ id: systemNodes.supervisor, output });
+    new Logs(this.home.path).note(systemNodes.supervisor, line);
   }
 
   async untilOrTimeout(limitMs: number, test: () => boolean): Promise<void> {
