@@ -85,7 +85,7 @@ test("each type is sent, with the same id after a kill, and with nothing that a 
   await session.cancel();
   await turn;
   await session.prompt(callsPrompt());
-  await session.fork({ id: "copy" });
+  await session.fork({ as: "copy" });
   await logos.session("copy").prompt(callsPrompt());
   await expect.poll(() => receiver.taken("copy")).toEqual(["turn.ended"]);
   await expect
