@@ -114,6 +114,7 @@ printing("rewind <id>", "undo a session's last turns, and have the model forget 
   .option("--dry-run", "only say what would be done")
   .action(async (id, own) => (await import("./sessions/undo.ts")).rewind(id, all(own)));
 command("up", "keep the system running")
+  .option("--json", "log each turn and failed call as JSON")
   .option("--detach", "return once it is ready")
   .option("--watch", "swap a plugin when its source changes, and follow the config")
   .option("--down", "on leaving, stop the system even if others are using it")
@@ -135,7 +136,7 @@ command("service", "print a systemd unit for this project")
 printing("restart <name>", "replace a process, or revive one that has failed").action(
   async (name, own) => (await system()).restart(name, all(own)),
 );
-command("logs [name]", "print each turn and failed call, or what a process has written")
+printing("logs [name]", "print each turn and failed call, or what a process has written")
   .option("--follow", "keep printing, until Ctrl-C")
   .action(async (name, own) => (await import("./view/logs.ts")).logs(name, all(own)));
 printing("inspect", "serve the visualizer, and print its address")

@@ -152,8 +152,9 @@ async function keepKilling(): Promise<void> {
   const nextTarget = inRandomRounds(targets, below);
   for (let nth = 1; nth <= seconds && (await pause(1000)); nth += 1) {
     const all = [...machines.values()];
-    // A kind that has no process just now is passed over, so that every second has its kill.
-    for (const _ of targets) {
+    // A kind that has no process just now is passed over, so that every second has its kill. In a
+    // cluster that would kill the supervisors nearly every second of an election, which could then never end.
+    for (let tries = cluster ? 1 : targets.length; tries > 0; tries -= 1) {
       const target = nextTarget();
       const inOrder = below(2) === 0 ? all : all.toReversed();
       if (!inOrder.some((machine) => machine.kill(target, below))) continue;

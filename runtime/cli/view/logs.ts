@@ -13,6 +13,11 @@ export async function logs(
   name: string | undefined,
   options: CommonOptions & { follow?: boolean },
 ): Promise<void> {
+  if (name !== undefined && options.json)
+    throw new LogosError(
+      "bad_usage",
+      "A process's output is not JSON. --json is for `logos logs` with no name.",
+    );
   const showNew = name === undefined ? turnLogPrinter(options) : await outputPrinter(name, options);
   if (options.follow) await untilInterrupted(showNew);
   else showNew();
