@@ -15,6 +15,7 @@ import { isAlive, signal } from "../../supervision/os/process-id.ts";
 import { Logs, maxLogBytes } from "../../supervision/status/logs.ts";
 import { pendingIn, userName } from "../client/approvals.ts";
 import { Client } from "../client/client.ts";
+import { runSchedule } from "../client/schedules.ts";
 import { ClientSession, newSessionId, type WatchedTurn } from "../client/session.ts";
 import { thinkingOf } from "../render/entries.ts";
 import type { History } from "./history/history.ts";
@@ -81,6 +82,10 @@ export class Actions {
         await this.#startTurn(id, (session, watch) => session.prompt(action.text, watch));
         return id;
       }
+      case "settle":
+        return this.#settle(action, operator);
+      case "schedule":
+        return this.#changeSchedule(action);
       default:
         await assertSessionExists(transcript, action.session);
         return this.#inSession(action, operator);
@@ -113,10 +118,39 @@ export class Actions {
       }
       const { of, seq, approved, reason } = action;
       const root = new ClientSession(client, await rootOf(this.#history.transcript, id));
-      const by = operator ?? `${userName() ?? "someone"} (visualizer)`;
+      const by = deciderOf(operator);
       return root.decide({ session: of, seq, approved, reason, by, args }).catch((error) => {
         if (!hasCode(error, "approval_required", "cancelled")) throw error;
       });
+    });
+  }
+
+  async #settle(
+    { session, seq, happened, result: typed }: Extract<Action, { do: "settle" }>,
+    operator?: string,
+  ): Promise<unknown> {
+    const { transcript } = this.#history;
+    const result =
+      typed === undefined
+        ? undefined
+        : parseJson(typed, "Nothing was settled, because the result is");
+    await assertSessionExists(transcript, session);
+    const rootId = await rootOf(transcript, session);
+    return this.#untilBegun(async (client, begun) => {
+      const root = new ClientSession(client, rootId);
+      const { seq: after } = await root.snapshot();
+      await root.settle({ session, seq, happened, result, by: deciderOf(operator) });
+      begun();
+      await root.wait({ after });
+    });
+  }
+
+  #changeSchedule({ name, op }: Extract<Action, { do: "schedule" }>): Promise<unknown> {
+    return this.#untilBegun(async (client, begun) => {
+      if (op !== "run") return client.ask(systemCalls.schedule, { op, name });
+      const { session, key } = await runSchedule(client, name);
+      begun();
+      return new ClientSession(client, session).wait({ key, after: 0 });
     });
   }
 
@@ -125,12 +159,17 @@ export class Actions {
     id: string,
     turn: (session: ClientSession, watch: WatchedTurn) => Promise<unknown>,
   ): Promise<unknown> {
+    return this.#untilBegun((client, onEntry) => turn(new ClientSession(client, id), { onEntry }));
+  }
+
+  /**
+   * Resolves once `work` calls `begun`, or ends. Its client stays until it ends, because a system that
+   * was started for this action would otherwise stop in the middle of the turn.
+   */
+  #untilBegun(work: (client: Client, begun: () => void) => Promise<unknown>): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      const watch = { onEntry: () => resolve(null) };
-      this.#withClient("run", (client) => turn(new ClientSession(client, id), watch)).then(
-        () => resolve(null),
-        reject,
-      );
+      const begun = (): void => resolve(null);
+      this.#withClient("run", (client) => work(client, begun)).then(begun, reject);
     });
   }
 
@@ -173,15 +212,22 @@ export class Actions {
   }
 }
 
+function deciderOf(operator: string | undefined): string {
+  return operator ?? `${userName() ?? "someone"} (visualizer)`;
+}
+
+/** `refusal` is the error's first words, which "not JSON" follows. */
+function parseJson(typed: string, refusal: string): Json {
+  try {
+    return JSON.parse(typed);
+  } catch (error) {
+    throw new LogosError("bad_usage", `${refusal} not JSON: ${messageOf(error)}`);
+  }
+}
+
 function parseArguments(typed: string | undefined): JsonObject | undefined {
   if (typed === undefined) return undefined;
-  let args: Json;
-  try {
-    args = JSON.parse(typed);
-  } catch (error) {
-    const message = `Nothing was approved, because the arguments are not JSON: ${messageOf(error)}`;
-    throw new LogosError("bad_usage", message);
-  }
+  const args = parseJson(typed, "Nothing was approved, because the arguments are");
   if (isObject(args)) return args;
   throw new LogosError(
     "bad_usage",

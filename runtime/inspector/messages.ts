@@ -28,6 +28,14 @@ export const actionSchema = z.discriminatedUnion("do", [
     /** The JSON of the arguments that replace the call's, as it was typed. */
     args: z.string().optional(),
   }),
+  action("settle", {
+    session,
+    seq,
+    happened: z.boolean(),
+    /** The JSON of the call's result, as it was typed. */
+    result: z.string().optional(),
+  }),
+  action("schedule", { name: node, op: z.enum(["pause", "resume", "run"]) }),
   action("arguments", { session, seq }),
   action("resume", { session }),
   action("cancel", { session }),

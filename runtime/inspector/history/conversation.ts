@@ -27,6 +27,8 @@ const eventChars = 200;
 export class Conversation {
   readonly calls: TimedCall[] = [];
   readonly rulings: (Timed & Ruling & { hook: string })[] = [];
+  /** When a call began to wait to be settled, and when one was settled. */
+  readonly outcomes: (Timed & { text: string })[] = [];
   /** Every version of every item, so that `at` can show any time. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
   readonly #latest: Item[] = [];
@@ -62,6 +64,8 @@ export class Conversation {
     if (entry.type === "rewind") this.#markRewound(entry.to, time);
     if ("report" in entry && entry.report) this.#markUndone(entry.report, time);
     const [line] = lines;
+    if (line && entry.type.startsWith("outcome."))
+      this.outcomes.push({ time, text: line.text.slice(0, eventChars) });
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
     if (entry.type === "turn.end") return "the turn ended";
     return entry.type.startsWith("model.") ? entry.type.replace(".", " ") : undefined;

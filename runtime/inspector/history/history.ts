@@ -2,12 +2,15 @@
 // the transcript. `Inspector` refreshes them, and the views are computed from them.
 
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
+import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
+import type { Schedule } from "../../../store/system/schedules.ts";
 import { Activity } from "./activity.ts";
 import { PluginIndex } from "./plugin-index.ts";
 import { ProcessIndex } from "./process-index.ts";
+import { ScheduleIndex } from "./schedule-index.ts";
 import { SessionIndex } from "./session-index.ts";
 import { SessionList } from "./session-list.ts";
 import type { StreamIndex, TimelineEvent } from "./stream-index.ts";
@@ -31,6 +34,7 @@ export class History {
   version = 0;
   readonly #stale = new Set<string>();
   readonly #opened = new BoundedMap<string, true>(openedSessions);
+  #schedules = new ScheduleIndex();
   #merged: { version: number; events: TimelineEvent[] } | undefined;
 
   constructor(transcript: Transcript) {
@@ -110,6 +114,15 @@ export class History {
     const index = await this.#follow(this.plugins.get(name) ?? create(), create);
     this.plugins.set(name, index);
     return index;
+  }
+
+  /** Returns the schedules, up to date. Their stream is read only while a page shows them. */
+  async schedules(): Promise<Schedule[]> {
+    const index = await this.#follow(this.#schedules, () => new ScheduleIndex());
+    // An index that has failed may have passed over an entry, so the next read starts afresh.
+    this.#schedules = index.problem === undefined ? index : new ScheduleIndex();
+    if (index.problem !== undefined) throw new LogosError("bad_transcript", index.problem);
+    return [...index.state.schedules.values()];
   }
 
   #newProcessIndex(): ProcessIndex {

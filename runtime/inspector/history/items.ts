@@ -34,6 +34,12 @@ export type ItemApproval = Pick<DecisionEntry, "by" | "lapsed"> & {
   args?: Excerpt;
 };
 
+/** Why a call had to wait to be settled, and how it was. `late` means that the tool answered after all. */
+export type ItemUnknown = {
+  reason: string;
+  settled?: { happened: boolean; by?: string; late?: true };
+};
+
 /**
  * One row of a conversation. `end` is the entry that gave a call or a model's reply its outcome. An item
  * that `isInherited` was open when its session was forked, and is not running in the fork.
@@ -75,6 +81,9 @@ export type Item = Timed & {
         code?: string;
         /** The plugin died during the call. */
         cutOff?: boolean;
+        unknown?: ItemUnknown;
+        /** What the tool's `reconcile` found. The session's view adds this from the plugin's stream. */
+        reconciled?: { happened: boolean };
         undone?: string;
         ms?: number;
       }
@@ -183,6 +192,16 @@ function reviseCall(item: ItemOf<"call">, entry: SessionEntry, ended: Ended): It
       const state = entry.approved ? "approved" : "denied";
       const args = entry.args && dataExcerpt(entry);
       return { ...item, approval: { ...item.approval, state, seq, by, lapsed, remark, args } };
+    }
+    case "outcome.unknown":
+      // The rest of the message is advice for the model.
+      return {
+        ...item,
+        unknown: { reason: entry.error.message.replace(/ The call may or may not.*/s, "") },
+      };
+    case "outcome.settled": {
+      const settled = { happened: "result" in entry, by: entry.by, late: entry.late };
+      return { ...item, unknown: { reason: item.unknown?.reason ?? "", settled } };
     }
     case "tool.sent":
       return { ...item, node: entry.route.node, effect: entry.route.effect };

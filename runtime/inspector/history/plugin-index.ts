@@ -20,6 +20,10 @@ export type TimedCall = Timed & {
 const maxCalls = 10_000;
 const maxScopes = 1000;
 
+export function reconciledText(happened: boolean): string {
+  return `found that an interrupted call had ${happened ? "" : "not "}taken effect`;
+}
+
 /** A plugin's machine and state, and its calls, of which some belong to no session. */
 export class PluginIndex extends StreamIndex {
   readonly outlines: (Timed & { outline: Outline })[] = [];
@@ -28,6 +32,8 @@ export class PluginIndex extends StreamIndex {
     this.#evicted.add(scope),
   );
   readonly calls: TimedCall[] = [];
+  /** What the tools' `reconcile` has answered, by call. A call that ran again may have been asked about again. */
+  readonly reconciled = new BoundedMap<string, (Timed & { happened: boolean })[]>(maxCalls);
   readonly #name: string;
   readonly #open = new Map<string, TimedCall>();
   /** The scopes that were evicted from `states`. Their later patches have nothing to apply to. */
@@ -46,7 +52,7 @@ export class PluginIndex extends StreamIndex {
     if ("outline" in entry && entry.outline) this.outlines.push({ time, outline: entry.outline });
     for (const change of changesOf(entry)) this.#change(time, change);
     if (entry.type === "step") note("took a step");
-    if (entry.type === "undone") note("took a call back");
+    if (entry.type === "undone" && !entry.reconciled) note("took a call back");
     // A hook is recorded here only if it changed the state, so the timeline draws sessions' verdicts instead.
     if (entry.type === "finished" && isHookName(entry.tool)) note("changed its state in a hook");
     if ((entry.type === "started" || entry.type === "finished") && !isHookName(entry.tool)) {
@@ -56,6 +62,12 @@ export class PluginIndex extends StreamIndex {
       note(`${entry.type} ${entry.tool}`);
       if (entry.type === "finished") Object.assign(call, { end: time, failed: entry.failed });
       if (entry.type === "finished") this.#open.delete(entry.call);
+    }
+    if ((entry.type === "undone" || entry.type === "finished") && entry.reconciled) {
+      const happened = entry.type === "finished";
+      const earlier = this.reconciled.get(entry.call) ?? [];
+      this.reconciled.set(entry.call, [...earlier, { time, happened }]);
+      note(reconciledText(happened));
     }
     for (const old of dropOldest(this.calls, maxCalls)) this.#open.delete(old.id);
     dropOldest(this.events, maxCalls);

@@ -10,6 +10,7 @@ import { useKeys } from "./parts/keys.ts";
 import { Notices } from "./parts/notices.tsx";
 import { StateBadge } from "./parts/state-badge.tsx";
 import { go, hrefOf, type PageRoute, pages, routeNow, useRoute } from "./route.ts";
+import { SchedulesPage } from "./schedules/schedules-page.tsx";
 import { SessionsPage } from "./session/sessions-page.tsx";
 import { SystemPage } from "./system/system-page.tsx";
 import { Scrubber } from "./timeline/scrubber.tsx";
@@ -22,6 +23,7 @@ const pageOf: Record<PageRoute["page"], (props: { route: PageRoute }) => ReactNo
   timeline: TimelinePage,
   inbox: InboxPage,
   activity: ActivityPage,
+  schedules: SchedulesPage,
 };
 const names = Object.keys(pages) as PageRoute["page"][];
 
@@ -79,7 +81,7 @@ export function App(): ReactNode {
 }
 
 function isAlwaysLive(page: PageRoute["page"]): boolean {
-  return page === "inbox" || page === "activity";
+  return page === "inbox" || page === "activity" || page === "schedules";
 }
 
 /** Returns the route to another page, keeping the selection if that page can show it. */

@@ -8,6 +8,7 @@ export const pages = {
   timeline: "Timeline",
   inbox: "Inbox",
   activity: "Activity",
+  schedules: "Schedules",
 };
 
 /**

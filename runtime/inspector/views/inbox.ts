@@ -4,25 +4,24 @@ import type { SessionSummary } from "../../../store/index/summary.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { History } from "../history/history.ts";
 import { maxListed } from "../history/session-list.ts";
-import { type ApprovalView, approvalsOf } from "./session.ts";
+import { type WaitingCalls, waitingCallsOf } from "./session.ts";
 
 /** A session that waits for a person. `held` is why it is on hold, if it is. */
-export type InboxRow = {
+export type InboxRow = WaitingCalls & {
   id: string;
   owner?: string;
   about: string;
   since: number;
   chartState: string;
   wakesAt?: number;
-  approvals: ApprovalView[];
   events: string[];
   held?: string;
 };
 
 export type InboxView = { rows: InboxRow[]; more: boolean };
 
-/** The calls that awaited approval, by a session's unique id and position. */
-const known = new BoundedMap<string, ApprovalView[]>(2 * maxListed);
+/** The calls that waited for a person, by a session's unique id and position. */
+const known = new BoundedMap<string, WaitingCalls>(2 * maxListed);
 
 export async function inboxView(history: History): Promise<InboxView> {
   const { awaiting } = history.list;
@@ -44,7 +43,7 @@ export async function inboxView(history: History): Promise<InboxView> {
       since,
       chartState: describeState(value),
       wakesAt,
-      approvals: awaits?.approvals ? await approvalsIn(history, summary) : [],
+      ...(await waitingCallsIn(history, summary)),
       events: awaits?.events ?? [],
       held: awaits?.resume && (reason ?? ""),
     });
@@ -52,12 +51,13 @@ export async function inboxView(history: History): Promise<InboxView> {
   return { rows, more: awaiting.length > maxListed };
 }
 
-async function approvalsIn(
+async function waitingCallsIn(
   { transcript }: History,
-  { id, streamId, seq }: SessionSummary,
-): Promise<ApprovalView[]> {
+  { id, streamId, seq, awaits }: SessionSummary,
+): Promise<WaitingCalls> {
+  if (!awaits?.approvals && !awaits?.outcomes) return { approvals: [], unsettled: [] };
   const key = `${streamId} ${seq}`;
-  const approvals = known.get(key) ?? approvalsOf(await loadSession(transcript, id));
-  known.set(key, approvals);
-  return approvals;
+  const calls = known.get(key) ?? waitingCallsOf(await loadSession(transcript, id));
+  known.set(key, calls);
+  return calls;
 }

@@ -13,6 +13,7 @@ import type { SessionState } from "../../../store/session/state.ts";
 import { noUsage, type Usage } from "../../../store/session/usage.ts";
 import type { Processes } from "../../../store/system/process-entries.ts";
 import { pendingIn } from "../../client/approvals.ts";
+import { unsettledIn } from "../../client/settlements.ts";
 import type { History } from "../history/history.ts";
 import type { Item } from "../history/items.ts";
 import { describeDeath } from "../history/process-index.ts";
@@ -28,6 +29,15 @@ export type ApprovalView = ApprovalTerms & {
   /** The call waits in the background, while its session goes on. */
   isDeferred: boolean;
 };
+
+/** A call whose outcome is unknown. `key` is the one that its tool was given. */
+export type UnsettledView = Pick<ApprovalView, "of" | "seq" | "tool" | "args"> & {
+  key: string;
+  reason: string;
+};
+
+/** The calls that wait for a person. */
+export type WaitingCalls = { approvals: ApprovalView[]; unsettled: UnsettledView[] };
 
 export type SessionView = {
   /** At a time before a fork was made, this is its original's id, and the view is the original's. */
@@ -61,6 +71,7 @@ export type SessionView = {
   /** The calls of this sub-agent that a session above it has taken back. */
   undoneAbove: string[];
   withheld: ApprovalView[];
+  unsettled: UnsettledView[];
   /** How many earlier items are left out of `items`. */
   earlier: number;
   items: Item[];
@@ -90,7 +101,13 @@ export async function sessionView(
   } = latestAt(index.commits, time) ?? {};
   const { owner, metadata } = sessionState.profile;
   const chart = index.chart.at(time) as PersistedRootChart | null;
-  const items = [...index.conversation.at(time), ...deathsIn(history, index, time)];
+  const items = [
+    ...index.conversation.at(time).map((item) => withReconciled(history, item, time)),
+    ...deathsIn(history, index, time),
+  ];
+  const waiting = (time === Infinity ? await withSubAgents(history, index) : []).map(
+    waitingCallsOf,
+  );
   // Drop items by the thousand, so that the page is not sent every item again for each new one.
   const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
   return {
@@ -115,12 +132,21 @@ export async function sessionView(
     client: sessionState.client,
     awaits,
     undoneAbove: await undoneAbove(history, index, time),
-    withheld: time === Infinity ? await approvalsIn(history, index) : [],
+    withheld: waiting.flatMap(({ approvals }) => approvals),
+    unsettled: waiting.flatMap(({ unsettled }) => unsettled),
     earlier,
     items: items
       .sort((a, b) => a.time - b.time || Number(begins(a)) - Number(begins(b)))
       .slice(earlier),
   };
+}
+
+/** Adds what a call's `reconcile` had found by `time`, which only its plugin records. */
+function withReconciled({ plugins }: History, item: Item, time: number): Item {
+  if (item.kind !== "call") return item;
+  const answers = plugins.get(item.node ?? "")?.reconciled.get(item.id);
+  const answer = answers && latestAt(answers, time);
+  return answer ? { ...item, reconciled: { happened: answer.happened } } : item;
 }
 
 /**
@@ -180,23 +206,30 @@ async function undoneAbove(
   return undone;
 }
 
-export function approvalsOf(state: SessionState): ApprovalView[] {
+export function waitingCallsOf(state: SessionState): WaitingCalls {
   const deferred = state.calls.gates.undecided;
-  return pendingIn([state]).map((call) => ({
+  const shown = <Call extends { args: unknown }>({ args, ...call }: Call) => ({
     ...call,
     of: state.stream.name,
-    args: prune(JSON.stringify(call.args), argsChars),
-    isDeferred: deferred.some(({ seq }) => seq === call.seq),
-  }));
+    args: prune(JSON.stringify(args), argsChars),
+  });
+  return {
+    approvals: pendingIn([state]).map((call) => ({
+      ...shown(call),
+      isDeferred: deferred.some(({ seq }) => seq === call.seq),
+    })),
+    unsettled: unsettledIn([state]).map(shown),
+  };
 }
 
-async function approvalsIn(history: History, index: SessionIndex): Promise<ApprovalView[]> {
+/** Returns the states of a session and of the sub-agents that it waits for, but for any that is damaged. */
+async function withSubAgents(history: History, index: SessionIndex): Promise<SessionState[]> {
   const { state, breach } = index;
   if (breach) return [];
-  const withheld = approvalsOf(state);
+  const states = [state];
   for (const { call, session } of state.calls.subAgents) {
     const inner = !state.isCallBeforeFork(call) && (await history.session(session));
-    if (inner) withheld.push(...(await approvalsIn(history, inner)));
+    if (inner) states.push(...(await withSubAgents(history, inner)));
   }
-  return withheld;
+  return states;
 }

@@ -6,7 +6,7 @@ import { sessionAddress, sessionAt } from "../../../protocol/names.ts";
 import { applyProcessChange } from "../../../store/system/process-entries.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import type { History } from "../history/history.ts";
-import type { TimedCall } from "../history/plugin-index.ts";
+import { reconciledText, type TimedCall } from "../history/plugin-index.ts";
 import { countUpTo, type Timed, type TimelineEvent } from "../history/stream-index.ts";
 import { processesAt } from "./system.ts";
 
@@ -26,7 +26,12 @@ export type Lane = {
   /** What the plugin's hooks decided. `text` names the hook and the session. */
   rulings: { x: number; verdict: Ruling["verdict"]; text: string }[];
   /** A death that no supervisor has seen has no `time`. */
-  marks: { x: number; time?: number; kind: "death" | "recovery" | "switch"; text: string }[];
+  marks: {
+    x: number;
+    time?: number;
+    kind: "death" | "recovery" | "switch" | "outcome";
+    text: string;
+  }[];
 };
 
 export type TimelineView = {
@@ -62,6 +67,7 @@ export function timelineView(
     drawProcesses(history, scale, lanes);
     drawCalls(history, scale, lanes);
     drawRulings(history, scale, lanes);
+    drawOutcomes(history, scale, lanes);
   }
   if (after <= 0) drawUnseenDeaths(history, home, lanes);
   const processes = processesAt(history, home, time);
@@ -193,6 +199,20 @@ function drawRulings({ sessions }: History, scale: Scale, lanes: Lanes): void {
       lanes.of(plugin, "plugin").rulings.push({ x: scale.x(time), verdict, text });
     }
   }
+}
+
+/** Marks where a call's outcome became unknown, and where a person or its tool found it out. */
+function drawOutcomes({ sessions, plugins }: History, scale: Scale, lanes: Lanes): void {
+  const mark = (id: string, kind: string, time: number, text: string): void => {
+    if (scale.contains(time))
+      lanes.of(id, kind).marks.push({ x: scale.x(time), time, kind: "outcome", text });
+  };
+  for (const { id, conversation, forkedAt } of sessions.values())
+    for (const { time, text } of conversation.outcomes)
+      if (time >= forkedAt) mark(sessionAddress(id), "harness", time, text);
+  for (const [node, { reconciled }] of plugins)
+    for (const { time, happened } of [...reconciled.values()].flat())
+      mark(node, "plugin", time, reconciledText(happened));
 }
 
 function drawCalls({ sessions, plugins, processes }: History, scale: Scale, lanes: Lanes): void {

@@ -9,6 +9,7 @@ import type { Project } from "../project.ts";
 import { activityView, ranges } from "./activity.ts";
 import { chartsView } from "./charts.ts";
 import { inboxView } from "./inbox.ts";
+import { schedulesView } from "./schedules.ts";
 import { sessionView } from "./session.ts";
 import { familyView, sessionsView } from "./sessions.ts";
 import { shownView } from "./shown.ts";
@@ -72,6 +73,10 @@ const views = {
     shownView(history, session, { upTo: seq, time }),
   ),
   inbox: view({ at }, (_, { history }) => inboxView(history)),
+  schedules: view(
+    { search: z.string().max(1000).optional(), opened: z.string().optional() },
+    (query, { history }) => schedulesView(history, query),
+  ),
   activity: view({ range, tool: node.optional() }, ({ range, tool }, { history }) =>
     activityView(history, range, tool),
   ),

@@ -8,14 +8,19 @@ import { useNow } from "../parts/clock.ts";
 import { Empty } from "../parts/empty.tsx";
 import { durationText, whenText } from "../parts/format.ts";
 import { hrefOf } from "../route.ts";
-import { Approval, EventButton } from "../session/requests.tsx";
+import { Approval, EventButton, Settlement } from "../session/requests.tsx";
 import "./inbox.css";
 
 export function InboxPage(): ReactNode {
   const { view, error } = useView({ view: "inbox" });
   const rows = view?.rows ?? [];
   const isSettled = useSettled(
-    rows.map(({ id, approvals }) => `${id} ${approvals.map(({ seq }) => seq)}`).join(),
+    rows
+      .map(
+        ({ id, approvals, unsettled }) =>
+          `${id} ${[...approvals, ...unsettled].map(({ seq }) => seq)}`,
+      )
+      .join(),
   );
   const now = useNow();
   if (!view) return error && <Empty title={error} />;
@@ -23,8 +28,8 @@ export function InboxPage(): ReactNode {
     return (
       <Empty title="Nothing waits for a person.">
         <p>
-          Calls that need approval, charts that wait for an event, and sessions on hold are listed
-          here.
+          Calls that need approval or whose outcome is unknown, charts that wait for an event, and
+          sessions on hold are listed here.
         </p>
       </Empty>
     );
@@ -66,6 +71,9 @@ function Waiting({
       </header>
       {approvals.map((approval) => (
         <Approval key={approval.seq} {...{ session, approval, isSettled }} />
+      ))}
+      {row.unsettled.map((call) => (
+        <Settlement key={call.seq} {...{ session, call }} />
       ))}
       {events.length > 0 && (
         <div className="request">

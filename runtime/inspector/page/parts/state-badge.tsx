@@ -8,8 +8,8 @@ export const signs: Record<Tone, string> = { active: "●", waiting: "◐", clos
 
 export function toneOf(state: string): Tone {
   if (/^(active|running|working)$/.test(state)) return "active";
-  if (/^(dead|failed|damaged|offline|held|denied)$/.test(state)) return "failed";
-  if (/^(closed|stopped|finished|dormant|idle|done|cancelled)$/.test(state)) return "closed";
+  if (/^(dead|failed|damaged|offline|held|denied|refused)$/.test(state)) return "failed";
+  if (/^(closed|stopped|finished|dormant|idle|done|cancelled|gone)$/.test(state)) return "closed";
   return "waiting";
 }
 
@@ -24,6 +24,10 @@ export function StateBadge({ state }: { state: string }): ReactNode {
 
 /** A session's state, or what it waits for if that is a person. */
 export function SessionBadge({ state, awaits }: { state?: string; awaits?: Awaited }): ReactNode {
-  const shown = awaits?.approvals ? "needs approval" : awaits?.events ? "needs an event" : state;
+  const needs =
+    (awaits?.approvals && "approval") ||
+    (awaits?.outcomes && "settling") ||
+    (awaits?.events && "an event");
+  const shown = needs ? `needs ${needs}` : state;
   return shown && <StateBadge state={shown} />;
 }

@@ -8,7 +8,7 @@ import { ExcerptText } from "../parts/excerpt.tsx";
 import { clockText, durationText } from "../parts/format.ts";
 import { hrefOf } from "../route.ts";
 import { Files } from "./files.tsx";
-import { Allows, Decision, Verdicts } from "./verdicts.tsx";
+import { Allows, Decision, OutcomeFindings, Verdicts } from "./verdicts.tsx";
 
 type Of<Kind extends Item["kind"]> = { item: ItemOf<Kind> } & RowContext;
 type RowContext = { session: string; at?: number };
@@ -106,7 +106,14 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
 function Call({ item, session, at }: Of<"call">): ReactNode {
   const { name, effect, node, approval, args, progress, result, code, ms, verdicts = [] } = item;
   const failed = code !== undefined && code !== "cancelled" && code !== "approval_required";
+  const isSettledByPerson = item.unknown?.settled && !item.unknown.settled.late;
   const isWithheld = approval?.state === "withheld";
+  const isUnsettled = item.unknown && !item.unknown.settled && !item.isInherited;
+  const busyText = isUnsettled
+    ? "waits to be settled"
+    : item.session
+      ? "no answer yet"
+      : "running…";
   // A verdict that follows the decision is on the arguments that the approver gave.
   const before = verdicts.filter(
     ({ hook, seq }) => hook === "beforeTool" && seq < (approval?.seq ?? Infinity),
@@ -135,7 +142,11 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {item.cutOff && (
           <span
             className="busy"
-            title="Its plugin died during the call, which ran again unless it had finished"
+            title={
+              effect === "outward"
+                ? "Its plugin died during the call"
+                : "Its plugin died during the call, which ran again unless it had finished"
+            }
           >
             cut off
           </span>
@@ -143,15 +154,14 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {item.undone && <span className="effect outward">↶ {item.undone}</span>}
         {ms !== undefined && !approval?.deferred && <span>{durationText(ms)}</span>}
         {ms === undefined && !isWithheld && (
-          <span className="busy">
-            {item.isInherited ? inherited : item.session ? "no answer yet" : "running…"}
-          </span>
+          <span className="busy">{item.isInherited ? inherited : busyText}</span>
         )}
         <Allows verdicts={verdicts} />
       </span>
       {args.text !== "{}" && <ExcerptText excerpt={args} session={session} className="args" />}
       <Verdicts verdicts={before} session={session} />
       {approval && <Decision {...{ approval, verdicts, session }} />}
+      <OutcomeFindings item={item} />
       <Verdicts verdicts={after} session={session} />
       {progress && (
         <div className={ms === undefined ? "progress busy" : "progress quiet"}>
@@ -162,7 +172,7 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
       {result && !approval?.deferred && (
         <ExcerptText excerpt={result} session={session} className="result" />
       )}
-      {code === "tool_failed" && node && <Stack node={node} call={item.id} />}
+      {code === "tool_failed" && node && !isSettledByPerson && <Stack node={node} call={item.id} />}
     </div>
   );
 }

@@ -1,7 +1,7 @@
 // The controls with which a person gives a session what it waits for. A session's pane and the inbox
 // both show them.
 import { type ReactNode, useState } from "react";
-import type { ApprovalView } from "../../views/session.ts";
+import type { ApprovalView, UnsettledView } from "../../views/session.ts";
 import { act } from "../link.ts";
 import { ActionButton, Dialog, DialogButton } from "../parts/buttons.tsx";
 import { useNow } from "../parts/clock.ts";
@@ -76,6 +76,52 @@ function Deadline({ time }: { time: number }): ReactNode {
       {leftMs > 0
         ? `Unless approved, it is denied in ${left}, at ${whenText(time)}.`
         : `Its time ran out at ${whenText(time)}.`}
+    </div>
+  );
+}
+
+/** Either answer is confirmed in a dialog that repeats the call, since neither can be taken back. */
+export function Settlement({ session, call }: { session: string; call: UnsettledView }): ReactNode {
+  const { of, seq, tool, args, key, reason } = call;
+  const settle = (happened: boolean, result?: string): Promise<unknown> =>
+    act({ do: "settle", session: of, seq, happened, result });
+  const details = (
+    <>
+      <div className="quiet text">
+        Its key is <code>{key}</code>
+      </div>
+      <div className="text args">{args}</div>
+    </>
+  );
+  return (
+    <div className="request unsettled">
+      <div className="what">
+        <strong>{tool}</strong> may or may not have taken effect
+        {of !== session && `, in ${of}`}
+        <div className="text reason">{reason}</div>
+        {details}
+      </div>
+      <div className="buttons">
+        <DialogButton
+          label="It did not happen"
+          title={`Settle ${tool} #${seq} in ${of} as not happened`}
+          confirm="Settle"
+          run={() => settle(false)}
+        >
+          {details}
+          <p>The model is told that it is safe to try again.</p>
+        </DialogButton>
+        <DialogButton
+          label="It happened"
+          title={`Settle ${tool} #${seq} in ${of} as happened`}
+          confirm="Settle"
+          field={{ label: "Its result as JSON, if you have it", isCode: true }}
+          run={(typed) => settle(true, typed.trim() || undefined)}
+        >
+          {details}
+          <p>The model is given the result, or else is told that the call took effect.</p>
+        </DialogButton>
+      </div>
     </div>
   );
 }

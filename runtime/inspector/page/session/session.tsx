@@ -12,7 +12,7 @@ import { SessionBadge } from "../parts/state-badge.tsx";
 import { hrefOf, type PageRoute, withOptions } from "../route.ts";
 import { Composer } from "./composer.tsx";
 import { ItemRow } from "./item-row.tsx";
-import { Approval } from "./requests.tsx";
+import { Approval, Settlement } from "./requests.tsx";
 import { SessionActions } from "./session-actions.tsx";
 
 const invariants = {
@@ -35,9 +35,11 @@ export function SessionPane({ id, route }: { id: string; route: PageRoute }): Re
 
 function Conversation({ view, route }: { view: SessionView; route: PageRoute }): ReactNode {
   const { at, options: { saw } = {} } = route;
-  const { id, state, attended, reason, breach, earlier, withheld } = view;
+  const { id, state, attended, reason, breach, earlier, withheld, unsettled } = view;
   const working = attended ? "working" : "unfinished";
-  const isSettled = useSettled(withheld.map(({ of, seq }) => `${of} ${seq}`).join());
+  const isSettled = useSettled(
+    [...withheld, ...unsettled].map(({ of, seq }) => `${of} ${seq}`).join(),
+  );
   return (
     <>
       <header className="bar">
@@ -94,14 +96,17 @@ function Conversation({ view, route }: { view: SessionView; route: PageRoute }):
           render={(item) => <ItemRow item={item} session={id} at={at} />}
         />
       )}
-      {withheld.length > 0 && (
-        <section className="approvals" aria-label="Calls that wait for approval">
+      {withheld.length + unsettled.length > 0 && (
+        <section className="approvals" aria-label="Calls that wait for a person">
           {withheld.map((approval) => (
             <Approval
               key={`${approval.of} ${approval.seq}`}
               session={id}
               {...{ approval, isSettled }}
             />
+          ))}
+          {unsettled.map((call) => (
+            <Settlement key={`${call.of} ${call.seq}`} session={id} call={call} />
           ))}
         </section>
       )}

@@ -1,7 +1,7 @@
 // What hooks and people have decided about a prompt, a call or a reply. `ItemRow` shows it in that item's row.
 import type { ReactNode } from "react";
 import type { Ruling } from "../../../../protocol/hooks.ts";
-import type { ItemApproval, ItemVerdict } from "../../history/items.ts";
+import type { ItemApproval, ItemOf, ItemUnknown, ItemVerdict } from "../../history/items.ts";
 import { ExcerptText } from "../parts/excerpt.tsx";
 import { whenText } from "../parts/format.ts";
 
@@ -95,4 +95,36 @@ export function Decision({ approval, verdicts = [], session }: DecisionProps): R
       {args && <ExcerptText excerpt={args} session={session} className="args changed" />}
     </div>
   );
+}
+
+/** Shows what is known of an interrupted call: what its tool found out, and how it was settled. */
+export function OutcomeFindings({
+  item: { reconciled, unknown },
+}: {
+  item: ItemOf<"call">;
+}): ReactNode {
+  if (!reconciled && !unknown) return null;
+  return (
+    <div className="rulings outcome">
+      {reconciled && (
+        <div className="ruling text active">
+          It was interrupted. Its tool checked, and found that it had{" "}
+          {reconciled.happened
+            ? "taken effect, so it was not run again."
+            : "not taken effect, so it could run again."}
+        </div>
+      )}
+      {unknown && (
+        <div className="ruling text waiting">
+          Its outcome {unknown.settled ? "was" : "is"} unknown: {unknown.reason}
+        </div>
+      )}
+      {unknown?.settled && <div className="ruling text active">{settledText(unknown.settled)}</div>}
+    </div>
+  );
+}
+
+function settledText({ happened, by, late }: NonNullable<ItemUnknown["settled"]>): string {
+  if (late) return "Settled by the tool's own answer, which came late.";
+  return `Settled${by ? ` by ${by}` : ""}: it ${happened ? "happened" : "did not happen"}.`;
 }

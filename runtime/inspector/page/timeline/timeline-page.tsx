@@ -52,6 +52,9 @@ export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
           <span className="death">▍failed call</span>
           <span className="recovery">▲ recovery</span>
           <span className="switch">◆ cold switch</span>
+          {lanes.some(({ marks }) => marks.some(({ kind }) => kind === "outcome")) && (
+            <span className="outcome">? unknown outcome</span>
+          )}
           {lanes.some(({ rulings }) => rulings.length > 0) && <span className="quiet">○ hook</span>}
         </span>
       </div>
@@ -138,7 +141,7 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
             onPointerDown={(event) => event.stopPropagation()}
             onClick={() => goToTime(time)}
           >
-            {{ death: "✕", recovery: "▲", switch: "◆" }[kind]}
+            {{ death: "✕", recovery: "▲", switch: "◆", outcome: "?" }[kind]}
             {kind === "recovery" && hasRoom(x) && <span>{text}</span>}
             {marks[nth] === newest && !hasRoom(x) && <span className="above">{text}</span>}
           </button>
