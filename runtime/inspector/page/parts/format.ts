@@ -6,16 +6,18 @@ const clock = new Intl.DateTimeFormat(undefined, {
   fractionalSecondDigits: 3,
 });
 const day = new Intl.DateTimeFormat(undefined, { month: "short", day: "numeric" });
+const dayAndYear = new Intl.DateTimeFormat(undefined, { dateStyle: "medium" });
 
 export function clockText(time: number): string {
   return Number.isNaN(new Date(time).getTime()) ? "" : clock.format(time);
 }
 
-/** Formats a time, with its day unless that is today. */
+/** Formats a time, with its day unless that is today, and its year unless that is this year. */
 export function whenText(time: number, { precise = false } = {}): string {
   const text = precise ? clockText(time) : clockText(time).slice(0, -4);
   const today = !text || new Date(time).toDateString() === new Date().toDateString();
-  return today ? text : `${day.format(time)}, ${text}`;
+  const isThisYear = new Date(time).getFullYear() === new Date().getFullYear();
+  return today ? text : `${(isThisYear ? day : dayAndYear).format(time)}, ${text}`;
 }
 
 export function durationText(ms: number): string {

@@ -142,11 +142,7 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {item.cutOff && (
           <span
             className="busy"
-            title={
-              effect === "outward"
-                ? "Its plugin died during the call"
-                : "Its plugin died during the call, which ran again unless it had finished"
-            }
+            title="Its plugin died during the call, which ran again unless it had finished"
           >
             cut off
           </span>
