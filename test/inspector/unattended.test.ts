@@ -91,6 +91,12 @@ inBrowser(
       .expectText(".call .outcome")
       .toMatch(/^Its outcome was unknown: .*Settled by .*: it happened\.$/);
     expect(world.runs).toHaveLength(1);
+    const told = [];
+    for await (const { type } of logos.session(session).events({ after: 0 })) {
+      told.push(type);
+      if (type === "end") break;
+    }
+    expect(told.join()).toContain("call,unknown,settled,result");
   },
 );
 
