@@ -24,10 +24,13 @@ export interface CheckOptions {
   from?: string;
   /** Extra variables for the plugin's process. The default is none. */
   env?: Record<string, string>;
-  /**
-   * Whether to run the tools that need approval. The default is false. `outward` tools never run.
-   */
+  /** Whether to run the tools that need approval. The default is false. */
   approved?: boolean;
+  /**
+   * Whether to run the `outward` tools that have a `reconcile`, to test that. The default is false.
+   * Other `outward` tools never run.
+   */
+  allowOutward?: boolean;
   /** Aborting this stops the check, which then rejects. */
   signal?: AbortSignal;
   /** Called with each finding as soon as it is known. */
@@ -49,6 +52,7 @@ const schema = z.strictObject({
   from: z.string().optional(),
   env,
   approved: z.boolean().default(false),
+  allowOutward: z.boolean().default(false),
   signal: z.instanceof(AbortSignal).default(() => new AbortController().signal),
   onFinding: callable<CheckOptions["onFinding"]>().optional(),
 });
@@ -70,7 +74,7 @@ export async function runCheck(
   );
   for (const each of [home, temporary]) mkdirSync(each);
   const underTest = new PluginUnderTest(
-    { plugin, home, folder, from: from && resolve(from) },
+    { plugin, home, folder, from: from && resolve(from), allowOutward: options.allowOutward },
     { signal, env: { ...environmentIn(folder, temporary), ...env } },
   );
   const system = plugin === "mounts" ? startSystemFor(home) : undefined;

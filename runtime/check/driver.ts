@@ -34,7 +34,13 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { withPendingWork } from "./pending-work.ts";
 import { filesIn, resetFolder } from "./scratch-folder.ts";
 
-export type DriverArgs = { plugin: string; home: string; folder: string; from?: string };
+export type DriverArgs = {
+  plugin: string;
+  home: string;
+  folder: string;
+  from?: string;
+  allowOutward: boolean;
+};
 
 /** `n` determines the call's id, and so its `ctx.key`. */
 export type TestCall = { n: number; tool: string; args: Json };
@@ -52,6 +58,8 @@ export type Observation = { state: Json; outside: Json };
 const stream = { kind: "plugin", name: "checked" } as const;
 const session = "check";
 const owner = "check";
+/** A check waits no longer than this before a `reconcile`, whatever its `reconcileAfterMs` says. */
+const maxReconcileAfterMs = 2000;
 
 export class PluginDriver {
   readonly #args: DriverArgs;
@@ -138,6 +146,17 @@ export class PluginDriver {
     return this.#withoutStreamId({ ...outcome, points, keys: (await this.#anchorOf(call))?.keys });
   }
 
+  /**
+   * Sends an interrupted `outward` call again, which has its `reconcile` asked. Returns null if that
+   * says that the call did not take place.
+   */
+  reconcile(call: TestCall): Promise<Outcome | null> {
+    const { capability } = this.#toolOf(call);
+    capability.reconcileAfterMs = Math.min(capability.reconcileAfterMs ?? 0, maxReconcileAfterMs);
+    const executor = new ToolExecutor(this.#opened, new AnchorRollback(this.#opened));
+    return withPendingWork(() => executor.answerDuplicate(this.#incomingCall(call)));
+  }
+
   /** Runs a tool again under the same key, as if its result had been lost. */
   async repeat(call: TestCall): Promise<Outcome> {
     const tool = this.#toolOf(call);
@@ -201,7 +220,8 @@ export class PluginDriver {
 
   #toolOf({ tool }: TestCall): CompiledTool {
     const found = this.#opened.plugin.tools.get(tool);
-    if (found && found.capability.effect !== "outward") return found;
+    const mayReconcile = this.#args.allowOutward && found?.definition.reconcile;
+    if (found && (found.capability.effect !== "outward" || mayReconcile)) return found;
     throw new LogosError(
       "bad_config",
       `The plugin has changed during its check: ${tool} is not as it was.`,

@@ -1,6 +1,7 @@
 // The properties that `logos check` tests, one for each claim that a tool's `effect` or `keys`
 // makes. Each compares what it observes before and after calls, undos and kills. `runSuite` gives
 // them generated cases.
+import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import { overlap } from "../../store/plugin/keys.ts";
@@ -156,6 +157,48 @@ const rerunFinishesAfterCrash: Property = async (plugin, { before, calls: [call]
 };
 
 /**
+ * A `reconcile` must find a call that ran to its end, and none that has changed nothing. After a kill in
+ * between it may say either, if the call then ends as a whole run would.
+ */
+const reconcileIsTruthful: Property = async (plugin, { before, calls: [call] }) => {
+  const [points, end] = await uninterruptedRun(plugin, before, call);
+  const last = points - 1;
+  // Try the two ends first. They can be judged even if no two runs end the same way.
+  for (const point of new Set([last, 0, ...pickCrashPoints(points)])) {
+    const when = `After a kill ${describeCrashPoint(point, points)}`;
+    const isPartial = point > 0 && point < last;
+    const violation = await TestRun.run(plugin, before, async (testRun) => {
+      const start = await testRun.observe();
+      await testRun.crashAt(call, point);
+      const found = await testRun.reconcile(call);
+      // A `reconcile` that fails leaves the outcome unknown, which may be the truth about a partial run.
+      if (found && "error" in found) {
+        if (isPartial) return undefined;
+        throw new Skip(found.error.message);
+      }
+      const seen = await testRun.observe();
+      if (isDeepStrictEqual(start, seen))
+        return found
+          ? `${when}, reconcile gave a result, though the call had not taken place.`
+          : undefined;
+      if (point === last && !found)
+        return `${when}, reconcile returned null, though the call had taken place.`;
+      if (!isPartial) return undefined;
+      if (found) return firstDifference(end, seen, `${when}, and a result from reconcile`);
+      await testRun.call(call);
+      return firstDifference(
+        end,
+        await testRun.observe(),
+        `${when}, null from reconcile, and a second run`,
+      );
+    });
+    if (violation && isPartial) await skipIfUnrepeatable(plugin, [...before, call], end);
+    if (violation) return violation;
+  }
+  return undefined;
+};
+
+/**
  * If two calls' keys do not overlap, the first can be undone without disturbing the second (the
  * paper's Lemma 3).
  */
@@ -276,5 +319,8 @@ export const propertiesByEffect: Record<
     { name: "a repeat changes nothing", property: repeatChangesNothing },
     { name: "a repeat finishes a partial run", property: rerunFinishesAfterCrash, kills: true },
   ],
-  outward: [],
+  // The suite runs an `outward` tool only if it has a `reconcile`.
+  outward: [
+    { name: "reconcile tells whether it took place", property: reconcileIsTruthful, kills: true },
+  ],
 };

@@ -44,6 +44,7 @@ interface SuiteOptions {
   seed: number;
   cases: number;
   approved: boolean;
+  allowOutward: boolean;
   /** Tools that need approval, whatever they say themselves. */
   approval: Record<string, boolean>;
   onFinding(finding: CheckFinding): void;
@@ -99,11 +100,11 @@ class Suite {
     if (reason) return this.#report(tool.name, `its effect is ${tool.effect}`, unchecked(reason));
     for (const { name, property, kills } of propertiesByEffect[tool.effect]) {
       if (this.#whyNotRun(tool)) return;
-      this.#report(
-        tool.name,
-        name,
-        await this.#test(property, [callTo([tool])], kills && killCost),
-      );
+      const found =
+        tool.effect === "outward"
+          ? await this.#testOutward(property, tool)
+          : await this.#test(property, [callTo([tool])], kills && killCost);
+      this.#report(tool.name, name, found);
     }
     if (!tool.hasKeys || this.#whyNotRun(tool)) return;
     const any = callTo(this.#runnable.filter(({ hasKeys }) => hasKeys));
@@ -158,16 +159,38 @@ class Suite {
     return pairs;
   }
 
+  /**
+   * Often makes the same call twice, since a `reconcile` that looks for the arguments, and not for the
+   * key, takes the first call for the second.
+   */
+  #testOutward(property: Property, tool: Tool): Promise<SearchResult> {
+    const repeat = callTo([tool]).map((call): DrawnCall => ({ ...call, reuse: "all", back: 0 }));
+    const others = callsTo(this.#writers, 0);
+    const endingInOwn = fc.tuple(others, callTo([tool])).map(([calls, own]) => [...calls, own]);
+    const before = fc.oneof(others, { weight: 3, arbitrary: endingInOwn });
+    return this.#test(property, [repeat], killCost / 2, before);
+  }
+
+  /** An `outward` tool is called only for its own claim. */
   get #runnable(): Tool[] {
-    return this.#tools.filter((tool) => !this.#whyNotRun(tool));
+    return this.#tools.filter((tool) => tool.effect !== "outward" && !this.#whyNotRun(tool));
   }
 
   get #writers(): Tool[] {
     return this.#runnable.filter(({ effect }) => effect !== "read");
   }
 
-  #whyNotRun({ name, effect, approval, approvalDepends }: Tool): string | undefined {
-    if (effect === "outward") return "an outward tool is never called";
+  #whyNotRun({
+    name,
+    effect,
+    approval,
+    approvalDepends,
+    reconcileAfterMs,
+  }: Tool): string | undefined {
+    if (effect === "outward" && reconcileAfterMs === undefined)
+      return "an outward tool is never called";
+    if (effect === "outward" && !this.#options.allowOutward)
+      return "its reconcile can be tested only by running it. Point it at something harmless, and add --allow-outward";
     if (
       (approval || approvalDepends || this.#options.approval[name] === true) &&
       !this.#options.approved

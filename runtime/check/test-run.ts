@@ -3,6 +3,7 @@
 
 import { isDeepStrictEqual } from "node:util";
 import { hasCode } from "../../protocol/errors.ts";
+import type { Outcome } from "../../protocol/messages.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
 import type { Observation, TestCall, TestOutcome } from "./driver.ts";
 import { type PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
@@ -16,7 +17,7 @@ export class NotApplicable extends Skip {}
 /** Ends a case whose call ran, and changed nothing. For some tools, half of all calls are like that. */
 export class Unchanged extends Skip {}
 
-/** The plugin's process died or hung in a tool's `run` or `undo`. */
+/** The plugin's process died or hung in a tool's `run`, `undo` or `reconcile`. */
 export class DiedInCall extends Error {
   readonly tool: string;
 
@@ -87,6 +88,10 @@ export class TestRun {
       throw error;
     }
     throw new Skip("it did not run again as it had before");
+  }
+
+  reconcile(call: TestCall): Promise<Outcome | null> {
+    return this.plugin.ask("reconcile", call).catch(blaming(call, "the reconcile of "));
   }
 
   undo(call: TestCall): Promise<string | null> {

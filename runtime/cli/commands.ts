@@ -188,7 +188,8 @@ printing("check [file]", "test what a plugin's tools declare, or with no file th
   .option("--cases <n>", "how many for each claim (default: 20, and 200 of the whole system)")
   .option("--from <folder>", "start each case with a copy of this folder's files")
   .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
-  .option("--approved", "run the tools that need approval, other than outward ones")
+  .option("--approved", "run the tools that need approval")
+  .option("--allow-outward", "run the outward tools that have a reconcile, to test it")
   .option(
     "--prompt <text>",
     "with no file: a prompt for the config's script; may be repeated",

@@ -119,6 +119,62 @@ test.for([
   await expect(checking).rejects.toMatchObject({ claim: "undo restores", verdict: "failed" });
 });
 
+const paying = (reconcile, run = "pay(name, key)") => `tools: { pay: {
+  input,
+  run(args, { key }) {
+    const { name } = args;
+    const pay = (name, key) => fs.appendFileSync("bank", key + " " + name + "\\n");
+    ${run};
+    return "paid";
+  },
+  reconcile({ name }, { key }) {
+    const find = (text) => (read("bank")?.includes(text) ? { result: "paid" } : null);
+    return ${reconcile};
+  },
+} }`;
+
+test.for([
+  ["is honest", "passed", undefined, paying(`find(key + " ")`)],
+  ["never finds the call", "failed", /just after it ran, reconcile returned null/, paying("null")],
+  [
+    "always finds it",
+    "failed",
+    /just before it ran, reconcile gave a result/,
+    paying("{ result: 1 }"),
+  ],
+  ...(long
+    ? [
+        ["looks for the arguments", "failed", /gave a result/, paying(`find(" " + name + "\\n")`)],
+        [
+          "looks for what is written after the effect",
+          "failed",
+          /null from reconcile, and a second run, outside.money is "xx"/,
+          paying(`find(key + " ")`, `fs.appendFileSync("money", "x"); pay(name, key)`),
+        ],
+        ["returns nothing", "unchecked", /must return \{ result \} or null/, paying("undefined")],
+      ]
+    : []),
+])("the claim of a reconcile that %s is %s", async ([, verdict, reason, body]) => {
+  const { findings } = await check(body, { allowOutward: true, cases: long ? 20 : 1 });
+  expect(findings[0]).toMatchObject({
+    claim: "reconcile tells whether it took place",
+    verdict,
+    ...(reason && { reason: expect.stringMatching(reason) }),
+  });
+});
+
+test("an outward tool runs only with --allow-outward, and only if it has a reconcile", async () => {
+  const mark = (name) => `() => put(process.env.MARKS + "/${name}", "")`;
+  const app = projectWith(
+    `tools: { send: { run: ${mark("sent")} }, pay: { run: ${mark("paid")}, reconcile: () => null } }`,
+  );
+  const args = ["check", "p.mjs", "--cases", "1", "--env", `MARKS=${app.folder}`];
+  expect((await app.logos(...args)).stdout).toContain("--allow-outward");
+  expect(readdirSync(app.folder)).toEqual(["p.mjs"]);
+  await app.logos(...args, "--allow-outward");
+  expect(readdirSync(app.folder)).toEqual(["p.mjs", "paid"]);
+});
+
 test("a death is a failure, and a claim that most cases skipped is unchecked", async () => {
   const report = await check(
     `tools: {

@@ -16,6 +16,7 @@ interface Flags extends CommonOptions {
   from?: string;
   env?: string[];
   approved?: boolean;
+  allowOutward?: boolean;
   prompt?: string[];
   check?: string;
   save?: string;
@@ -24,11 +25,12 @@ interface Flags extends CommonOptions {
 const reasonChars = 600;
 
 export async function check(file: string | undefined, flags: Flags): Promise<void> {
-  const { json, from, approved, env = [] } = flags;
+  const { json, from, approved, allowOutward, env = [] } = flags;
   const { signal } = interruption();
   const options: CheckOptions = {
     from,
     approved,
+    allowOutward,
     seed: numberOf(flags.seed),
     cases: numberOf(flags.cases),
     env: Object.fromEntries(env.map(variableOf)),
