@@ -27,7 +27,7 @@ const usualStandIns = {
 };
 
 const neverLoaded =
-  /^(actors\/(builtin(?!\/(skills\/discovery|text-format))|mcp(?!\/(oauth\/settings|http\/header-template))|model\/provider\/http-model)|runtime\/config\/file|protocol\/nats\/(nats|jetstream-log)|actors\/router\/cluster-router|supervision\/cluster\/member)/;
+  /^(actors\/(builtin(?!\/(skills\/discovery|text-format|reminders|inputs))|mcp(?!\/(oauth\/settings|http\/header-template))|model\/provider\/http-model)|runtime\/config\/file|protocol\/nats\/(nats|jetstream-log)|actors\/router\/cluster-router|supervision\/cluster\/member)/;
 
 /** XState sets timers, so it has to be inside the bundle. `pure-rand` is not installed with Logos. */
 const bundledPackages = /^(xstate|pure-rand)(\/|$)/;

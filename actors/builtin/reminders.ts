@@ -83,7 +83,7 @@ export function remindersPlugin(
           "List this user's reminders that are still to come, and give the present time.",
         effect: "read",
         run: async (_, { owner }) => ({
-          now: new Date().toISOString(),
+          now: new Date(Date.now()).toISOString(),
           reminders: (await remindersOf(owner)).map(({ name, definition: { at = 0, prompt } }) => ({
             id: name,
             at: new Date(at).toISOString(),

@@ -25,7 +25,7 @@ export type FailpointName = (typeof failpointNames)[number];
 
 /**
  * `call` is the call's id, or what else tells this timer, swap or commit from the next. `plugin` is set
- * where a plugin's process has stopped with no tool.
+ * where a plugin's process has stopped with no tool. `hasResult` is set at `during-tool` if the run did not fail.
  */
 export type Failpoint = {
   point: FailpointName;
@@ -33,7 +33,11 @@ export type Failpoint = {
   session?: string;
   tool?: string;
   plugin?: string;
+  hasResult?: boolean;
 };
+
+/** Tells a drill that a tool's `reconcile` has returned null for the call `notFound`, which may now run again. */
+export type ReconcileReport = { notFound: string };
 
 /** Tells a drill that a tool's own call to the `outward` tool named `withheld` lacked approval. */
 export type ApprovalRefusal = { withheld: string };
@@ -59,5 +63,7 @@ export type AroundRun = <T>(run: () => Promise<T>) => Promise<T>;
  * resolve to the function that must run the tool. It is unset outside a drill.
  */
 export type FailpointHook =
-  | ((failpoint: Failpoint | ApprovalRefusal | HarnessChange) => Promise<AroundRun | undefined>)
+  | ((
+      failpoint: Failpoint | ApprovalRefusal | HarnessChange | ReconcileReport,
+    ) => Promise<AroundRun | undefined>)
   | undefined;

@@ -149,6 +149,7 @@ export class Drill {
     if ("withheld" in message && !this.#plan.allowOutward) {
       this.#ended.abort(approvalError(message.withheld, true));
     }
+    if ("notFound" in message) this.#injector?.counter.recordNotFound(message.notFound);
     if ("harness" in message) this.#workload?.follow(message);
     if ("point" in message && message.point === "after-commit")
       this.#workload?.noteCommit(message.session ?? "");

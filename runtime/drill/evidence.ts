@@ -12,8 +12,9 @@ import type { TracedCall } from "../steps/trace.ts";
 const losses: ErrorCode[] = ["outcome_unknown", "timeout", "provider_failed", "missing_need"];
 
 export function recordLosses(calls: TracedCall[], counter: ExecutionCounter): void {
-  for (const { call, at, end } of calls)
-    if (end && "error" in end && losses.includes(end.error.code))
+  for (const { call, at, end, unknownAt } of calls)
+    if (unknownAt !== undefined) counter.recordLoss(call, at, unknownAt);
+    else if (end && "error" in end && losses.includes(end.error.code))
       counter.recordLoss(call, at, end.at);
 }
 

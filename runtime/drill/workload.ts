@@ -16,7 +16,7 @@ import { describeEnd, SessionTrace } from "../steps/trace.ts";
 export interface WorkloadOptions {
   /** What is played in each session. */
   steps: Step[];
-  /** The steps are only prompts, so nothing in them can approve a call. */
+  /** The steps are only prompts, so nothing in them can approve or settle a call. */
   approvesAll: boolean;
   sessions: number;
   atOnce: number;
@@ -137,8 +137,11 @@ export class Workload {
         return onWarning?.(`${which} and the rest were not played, as a call was lost. ${why}`);
       }
       if (!approvesAll) continue;
-      for (await player.finish(); pendingIn(trace.tree).length > 0; await player.finish())
-        await player.playNow({ approve: true });
+      // A lost call is said to have happened, since the model may otherwise make it again.
+      for (await player.finish(); trace.waitsForPerson; await player.finish())
+        await player.playNow(
+          pendingIn(trace.tree).length > 0 ? { approve: true } : { settle: true, happened: true },
+        );
       assertNoFailedTurn();
       if (trace.root.openTurn) break;
     }

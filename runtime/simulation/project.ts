@@ -171,6 +171,11 @@ export class Project {
     const { stubs, checkEnv } = this.#options;
     const plugins: Record<string, object> = {};
     for (const [name, plugin] of Object.entries(given.plugins)) {
+      // The reminders are kept by the simulated supervisor, so their plugin runs as it is.
+      if ("builtin" in plugin && plugin.builtin === "reminders") {
+        plugins[name] = plugin;
+        continue;
+      }
       const path = "path" in plugin ? plugin.path : this.#builtIn(name, plugin, given);
       const { restart, maxRestarts, env } = plugin as Record<string, unknown>;
       if (path) plugins[name] = { path, restart, maxRestarts, env: checkEnv ?? env ?? {} };

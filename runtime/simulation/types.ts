@@ -40,7 +40,7 @@ export interface Simulation {
    * further without a timer or another step. The default `session` is "test".
    */
   play(steps: Step | Step[] | string, options?: { session?: string }): Promise<PlayedSession>;
-  /** Moves the clock on by `ms`, and fires each timer at its time. */
+  /** Moves the clock on by `ms`, and fires each timer, schedule and reminder at its time. */
   advance(ms: number, options?: { session?: string }): Promise<PlayedSession>;
   /** Calls a tool, even one that needs approval. */
   call<Result = Json>(name: string, args?: object, options?: { session?: string }): Promise<Result>;

@@ -15,6 +15,6 @@ export interface PlayedSession {
   context: JsonObject;
   /** As in a session's snapshot: `busy` in an open turn, and `done` once its chart has finished. */
   status: "busy" | "idle" | "done";
-  /** A phrase for each approval, event and timer that it waits for. */
+  /** A phrase for each approval, settlement, event and timer that it waits for. */
   waitsFor: string[];
 }

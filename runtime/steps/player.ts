@@ -15,6 +15,7 @@ import { pendingIn } from "../client/approvals.ts";
 import type { Client } from "../client/client.ts";
 import { ensureSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
+import { unsettledIn } from "../client/settlements.ts";
 import type { Step } from "./step.ts";
 import { type SessionTimer, type SessionTrace, timerName } from "./trace.ts";
 
@@ -45,6 +46,7 @@ export class StepRefused extends LogosError {
 /** A request fails with one of these when its turn stops in a way that the transcript shows. */
 const shownInTranscript = [
   "approval_required",
+  "settlement_required",
   "session_held",
   "chart_changed",
   "cancelled",
@@ -110,6 +112,7 @@ export class StepPlayer {
     if ("cancel" in step) return this.#request(session.cancel(), "cancel", "cancel.seen");
     if ("approve" in step) return this.#decide(step.approve, { approved: true, args: step.args });
     if ("deny" in step) return this.#decide(step.deny, { approved: false });
+    if ("settle" in step) return this.#settle(step);
     if ("ring" in step) return this.#ring(step.ring);
     if ("swap" in step) return this.#swap(step.swap);
     if ("undo" in step) return this.#request(session.undo({}));
@@ -130,7 +133,7 @@ export class StepPlayer {
     const trace = this.#trace;
     while ((await this.rest(isEnough)) && !isEnough() && !isDue()) {
       const [timer] = trace.timers;
-      if (!timer || !trace.root.openTurn || pendingIn(trace.tree).length > 0) return;
+      if (!timer || !trace.root.openTurn || trace.waitsForPerson) return;
       if (!(await this.#deps.waitForTimer(timer))) return;
       await this.#untilFired(timer);
     }
@@ -231,6 +234,26 @@ export class StepPlayer {
           if (!hasCode(error, "conflict")) throw error;
         });
       await this.#untilTaken(answer, isDecided);
+    }
+  }
+
+  async #settle({
+    settle: which,
+    happened,
+    result,
+  }: Extract<Step, { settle: unknown }>): Promise<void> {
+    const unsettled = () => unsettledIn(this.#trace.tree);
+    const chosen = unsettled().filter(({ tool }) => which === true || tool === which);
+    if (chosen.length === 0) throw new StepRefused("conflict", "No such call waits to be settled.");
+    for (const { key, session = this.#session.id } of chosen) {
+      const isSettled = (): boolean => !unsettled().some((each) => each.key === key);
+      // A cancel or the tool's own late answer may end the wait first, which leaves nothing to settle.
+      const answer = this.#deps.client
+        .askSession(session, { op: "settle", call: key, happened, result, by: "steps" })
+        .catch((error) => {
+          if (!hasCode(error, "conflict")) throw error;
+        });
+      await this.#untilTaken(answer, isSettled);
     }
   }
 

@@ -5,7 +5,7 @@ import { dirname, relative, resolve } from "node:path";
 import { z } from "zod";
 import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { isObject, type JsonObject } from "../../protocol/json.ts";
+import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import { parseExactJson } from "../../protocol/text/json-text.ts";
 import type { SessionOptions } from "../api/types.ts";
 import { plainTextOf, readJsonFile } from "../config/json-file.ts";
@@ -20,6 +20,8 @@ export type Step =
   /** Decides every call that waits for approval, or only those of the named tool. `args` replace its own. */
   | { approve: true | string; args?: JsonObject }
   | { deny: true | string }
+  /** Says whether each call that waits to be settled took place, or only those of the named tool. */
+  | { settle: true | string; happened: boolean; result?: Json }
   | { cancel: true }
   | { undo: true }
   /** Rewinds this many turns, by force. */
@@ -51,6 +53,11 @@ const fieldsOf = {
   },
   approve: { approve: oneOrAll, args: z.looseObject({}).optional() },
   deny: { deny: oneOrAll },
+  settle: {
+    settle: oneOrAll,
+    happened: z.boolean("expected true or false"),
+    result: z.unknown().optional(),
+  },
   cancel: { cancel: z.literal(true) },
   undo: { undo: z.literal(true) },
   rewind: { rewind: z.int().min(1) },
@@ -108,6 +115,11 @@ function checkStep(step: unknown, nth: number): Step {
   }
   if (nth > 1 && "session" in (step as object))
     throw new LogosError("bad_usage", `Step ${nth} is a "session", which must be the first step.`);
+  if (isObject(step) && step.happened === false && step.result !== undefined)
+    throw new LogosError(
+      "bad_usage",
+      `Step ${nth} is not valid: a call that did not happen has no result.`,
+    );
   const [issue] = schema.safeParse(step).error?.issues ?? [];
   if (!issue) return step as Step;
   const where = issue.path.length > 0 ? `, in "${issue.path.join(".")}"` : "";

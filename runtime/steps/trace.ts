@@ -14,13 +14,17 @@ import type { SessionEntry, ToolCall, UndoReport } from "../../store/session/ent
 import { needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
+import { pendingIn } from "../client/approvals.ts";
 import { willSubAgentMove } from "../client/session-wait.ts";
+import { unsettledIn } from "../client/settlements.ts";
 import { activeStates, type CoverageRecorder } from "./coverage.ts";
 import type { PlayedSession } from "./played-session.ts";
 
 export type TracedCall = Entry<ToolCall> & {
   session: string;
   end?: SessionEntry & { type: "tool.result" };
+  /** When the call began to wait for a person to settle it. */
+  unknownAt?: number;
 };
 export type SessionTimer = PendingTimer & { session: string };
 
@@ -103,8 +107,15 @@ export class SessionTrace {
 
   get hasUnknownOutcome(): boolean {
     return this.calls.some(
-      ({ end }) => end && "error" in end && end.error.code === "outcome_unknown",
+      ({ end, unknownAt }) =>
+        unknownAt !== undefined || (end && "error" in end && end.error.code === "outcome_unknown"),
     );
+  }
+
+  /** Whether a call waits to be approved or settled. */
+  get waitsForPerson(): boolean {
+    const { tree } = this;
+    return pendingIn(tree).length + unsettledIn(tree).length > 0;
   }
 
   get activeStates(): string[] {
@@ -145,6 +156,7 @@ export class SessionTrace {
       ...tree.flatMap(({ calls }) =>
         calls.gates.pendingApproval.map(({ name }) => `approval of ${name}`),
       ),
+      ...unsettledIn(tree).map(({ tool }) => `settlement of ${tool}`),
       ...tree.flatMap(({ chart }, i) =>
         sendableTo(chart).map((type) => `the event ${type}${i > 0 ? " in a sub-agent" : ""}`),
       ),
@@ -182,6 +194,8 @@ export class SessionTrace {
       calls.set(entry.call, { ...entry, session: state.stream.name });
       this.marks.push(entry.name);
     }
+    if (entry.type === "outcome.unknown")
+      Object.assign(calls.get(entry.call) ?? {}, { unknownAt: entry.at });
     const call = entry.type === "tool.result" && calls.get(entry.call);
     if (!call) return;
     call.end = entry;

@@ -68,21 +68,26 @@ function compareTables(events: MembershipEvent[], seen: Snapshot): string[] {
   return [`The event stream does not rebuild the table at event ${seen.generation}.${seen.seq}.`];
 }
 
-/** Checks that a plugin with a stream recorded each of a session's results exactly once. */
+/**
+ * Checks that a plugin with a stream recorded each of a session's results exactly once. It need not have
+ * recorded one that a person gave, in settling the call.
+ */
 function matchResults(
   stream: Stream,
   entries: Entry<PluginBody | SessionBody>[],
   finishes: Map<string, number>,
 ): string[] {
   const recorded = new Map<string, string>();
+  const settled = new Set<string>();
   return entries.flatMap((entry) => {
+    if (entry.type === "outcome.settled" && !entry.late) settled.add(entry.call);
     if (entry.type === "finished") finishes.set(entry.call, (finishes.get(entry.call) ?? 0) + 1);
     if (entry.type === "tool.call" && "route" in entry) {
       if (entry.route.stream && entry.route.effect !== "read") recorded.set(entry.call, entry.name);
     }
     if (entry.type !== "tool.result" || !("result" in entry)) return [];
     const [tool, times] = [recorded.get(entry.call), finishes.get(entry.call) ?? 0];
-    if (!tool || times === 1) return [];
+    if (!tool || times === 1 || (times === 0 && settled.has(entry.call))) return [];
     const where = `Entry ${entry.seq} of ${describeStream(stream)}`;
     return [`${where} is a result of ${tool}, which its plugin recorded ${times} times.`];
   });

@@ -21,21 +21,31 @@ export interface Injection extends Recovery {
   redone: number;
 }
 
+/** `isNotFound` is set once the tool's `reconcile` has said that this run did not take place. */
+type Run = { pid: number; at: number; answered?: true; hasResult?: true; isNotFound?: true };
+
 export class ExecutionCounter {
   readonly injections: Injection[] = [];
   readonly violations: string[] = [];
   /** The tools that have run, in Node plugins. */
   readonly tools = new Set<string>();
-  readonly #runs = new Map<string, { pid: number; at: number; answered?: true }>();
+  readonly #runs = new Map<string, Run>();
   readonly #effectOf: (tool: string) => Effect | undefined;
 
   constructor(effectOf: (tool: string) => Effect | undefined) {
     this.#effectOf = effectOf;
   }
 
-  recordHit({ point, call }: FailpointHit): void {
-    const run = point === "before-reply" && this.#runs.get(call);
-    if (run) run.answered = true;
+  recordHit({ point, call, hasResult }: FailpointHit): void {
+    const run = this.#runs.get(call);
+    if (run && point === "before-reply") run.answered = true;
+    if (run && hasResult) run.hasResult = true;
+  }
+
+  /** Allows the call one more run, unless its last was seen to return a result. */
+  recordNotFound(call: string): void {
+    const run = this.#runs.get(call);
+    if (run) run.isNotFound = true;
   }
 
   recordRelease({ point, call, pid, tool, session }: FailpointHit): void {
@@ -44,10 +54,14 @@ export class ExecutionCounter {
     if (earlier) this.#charge(tool ? "redone" : "wasted", call, earlier.at, Date.now());
     this.#runs.set(call, { pid, at: Date.now() });
     if (tool) this.tools.add(tool);
-    if (!earlier || !tool) return;
+    if (!earlier || !tool || (earlier.isNotFound && !earlier.hasResult)) return;
     const effect = this.#effectOf(tool);
     if (effect === "outward" || (effect !== "read" && earlier.answered)) {
-      const when = earlier.answered ? ", after it had been answered" : "";
+      const when = earlier.isNotFound
+        ? ", since its reconcile did not find a run that had returned its result"
+        : earlier.answered
+          ? ", after it had been answered"
+          : "";
       this.violations.push(`A call to ${tool} (${effect}) in session ${session} ran again${when}.`);
     }
   }

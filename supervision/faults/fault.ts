@@ -7,6 +7,7 @@ import {
   failpointNames,
   type HarnessChange,
   isToolFailpoint,
+  type ReconcileReport,
 } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
@@ -60,7 +61,9 @@ export type FailpointHit<What = Failpoint> = What & { n: number; pid: number };
 export type Release = { n: number; pause?: { inside: number; file: string } };
 
 /** Every message that a process sends to a drill. */
-export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal | HarnessChange>;
+export type DrillMessage = FailpointHit<
+  Failpoint | ApprovalRefusal | HarnessChange | ReconcileReport
+>;
 
 const maxLagMs = 60_000;
 const grammar =

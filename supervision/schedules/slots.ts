@@ -14,7 +14,7 @@ const parsed = new BoundedMap<string, Cron>(1000);
 
 /**
  * Returns the first slot after a time. A time of day that a clock change skips fires just after the change,
- * and one that it repeats fires once. Throws if the pattern or the time zone is not valid.
+ * and one that it repeats fires once, unless the pattern is for every hour. Throws if the pattern or the time zone is not valid.
  */
 export function slotAfter(
   { cron, timezone = "UTC", at }: Timing,

@@ -23,3 +23,18 @@ test.for([
   counter.recordRelease(run);
   expect(counter.violations).toHaveLength(count);
 });
+
+test("a null from reconcile allows one more run, unless the last had returned its result", () => {
+  const counter = new ExecutionCounter(() => "outward");
+  const run = { point: "before-tool", call: "c", tool: "t", session: "s", pid: 1 };
+  counter.recordRelease(run);
+  counter.recordNotFound("c");
+  counter.recordRelease(run);
+  expect(counter.violations).toEqual([]);
+  counter.recordRelease(run);
+  expect(counter.violations).toEqual([expect.stringMatching(/ran again\.$/)]);
+  counter.recordHit({ ...run, point: "during-tool", hasResult: true });
+  counter.recordNotFound("c");
+  counter.recordRelease(run);
+  expect(counter.violations[1]).toContain("its reconcile did not find");
+});

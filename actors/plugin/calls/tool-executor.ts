@@ -111,8 +111,10 @@ export class ToolExecutor {
     const outcome = await journal.withState(scope, () =>
       askReconcile(this.#runtime, tool, incoming),
     );
-    if (!outcome)
+    if (!outcome) {
+      await this.#runtime.onFailpoint?.({ notFound: incoming.request.id });
       await journal.record({ type: "undone", call: incoming.request.id, reconciled: true });
+    }
     return outcome && "result" in outcome
       ? this.#finishOutward(tool, incoming, outcome, true)
       : outcome;
@@ -360,9 +362,14 @@ export class ToolExecutor {
         draft,
       );
     if (!onFailpoint || isHookName(tool.capability.name)) return run();
+    let hasResult = false;
     return onFailpoint(failpointOf("before-tool", incoming.request))
-      .then((around) => (around ? around(run) : run()))
-      .finally(() => onFailpoint(failpointOf("during-tool", incoming.request)));
+      .then(async (around) => {
+        const ran = await (around ? around(run) : run());
+        hasResult = "result" in ran.outcome;
+        return ran;
+      })
+      .finally(() => onFailpoint({ ...failpointOf("during-tool", incoming.request), hasResult }));
   }
 
   async #finish(

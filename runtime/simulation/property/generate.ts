@@ -10,6 +10,7 @@ import { CallCounter } from "../../../supervision/faults/schedule.ts";
 import { callTo, type DrawnCall, reuseArguments } from "../../check/calls.ts";
 import { inputsFor } from "../../check/inputs.ts";
 import { pendingIn } from "../../client/approvals.ts";
+import { unsettledIn } from "../../client/settlements.ts";
 import type { Step } from "../../steps/step.ts";
 import type { SystemDescription } from "../system/system.ts";
 import type { Case } from "./case.ts";
@@ -36,7 +37,7 @@ const routeShare = 0.6;
 /** How often a case does without some kinds of step. One that has them all seldom gets far. */
 const narrowShare = 0.5;
 /** The steps that every case may have, since they move its work on. */
-const alwaysDrawn = /^(prompt|ring|approve|end)$/;
+const alwaysDrawn = /^(prompt|ring|approve|settle|end)$/;
 /** How many times likelier a step is in a place where it has never been tried. */
 const untriedWeight = 6;
 const maxRounds = 3;
@@ -98,8 +99,8 @@ export class StepGenerator {
       const move = hasKills ? undefined : this.#explored.add(played, name);
       const step = draw?.();
       if (!step) break;
-      const { root, timers, tree } = played.trace;
-      const waitsForTimer = root.openTurn && timers.length > 0 && pendingIn(tree).length === 0;
+      const { root, timers, waitsForPerson } = played.trace;
+      const waitsForTimer = root.openTurn && timers.length > 0 && !waitsForPerson;
       if (!isInterrupting && waitsForTimer && !("send" in step || "ring" in step))
         played.interruptHere();
       await played.play(step);
@@ -207,6 +208,11 @@ export class StepGenerator {
       [forRing, "ring", () => ({ ring: true })],
       [isPending && mayApprove ? 8 : 0, "approve", () => ({ approve: true })],
       [isPending ? 3 : 0, "deny", () => ({ deny: true })],
+      [
+        unsettledIn(tree).length > 0 ? 8 : 0,
+        "settle",
+        () => ({ settle: true, happened: this.random() < 0.5 }),
+      ],
       [isNew || isOver ? 0 : isInterrupting ? 6 : 1, "cancel", () => ({ cancel: true })],
       [isNew ? 0 : 1, "undo", () => ({ undo: true })],
       [isNew || isOver || swaps.length === 0 ? 0 : 0.5, "swap", () => this.#pick(swaps)],

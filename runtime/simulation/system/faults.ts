@@ -38,6 +38,7 @@ export class SimulatedFaults {
   readonly onFailpoint: FailpointHook = async (message) => {
     const process = running;
     if ("harness" in message && !message.hasEnded) this.#hosts.set(message.harness, process);
+    if ("notFound" in message) this.counter.recordNotFound(message.notFound);
     if ("point" in message && process.alive) {
       const hit = { ...message, n: 0, pid: process.pid };
       this.hits.push(message);

@@ -29,7 +29,7 @@ export function simulatedPlugin(plugin: Plugin, stubFor: StubFor, leftovers: Lef
   const tools = Object.entries(plugin.tools).map(([name, given]) => {
     const tool = definitionOf(given);
     if (!isObject(tool)) return [name, given];
-    const keys = ["run", "anchor", "undo", "keys", "fingerprint", "compensate"];
+    const keys = ["run", "anchor", "undo", "keys", "fingerprint", "compensate", "reconcile"];
     const watched = leftovers.watch(name, stubbed(tool, stubFor(name, tool)));
     return [name, withUserCode(watched, keys, `The tool ${name}`)];
   });
@@ -48,10 +48,18 @@ export function simulatedPlugin(plugin: Plugin, stubFor: StubFor, leftovers: Lef
   };
 }
 
-/** A stub has done nothing that the tool's own `undo` or `compensate` could take back. */
+/** A stub has done nothing that the tool's own `undo` or `compensate` could take back, or that its `reconcile` could find. */
 function stubbed(tool: ToolDefinition, run: ToolDefinition["run"] | undefined): object {
   if (!run) return tool;
-  const { anchor, undo, compensate, fingerprint: _, ...rest } = tool;
+  const {
+    anchor,
+    undo,
+    compensate,
+    fingerprint: _,
+    reconcile: __,
+    reconcileAfterMs: ___,
+    ...rest
+  } = tool;
   const nothing = (): null => null;
   return {
     ...rest,

@@ -8,7 +8,9 @@ import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
 import type { Capability } from "../../../protocol/messages.ts";
+import { systemCalls } from "../../../protocol/names.ts";
 import { PluginState } from "../../../store/plugin/state.ts";
+import { readSchedules, scheduleStream, unsentIn } from "../../../store/system/schedules.ts";
 import { Home } from "../../../supervision/local/home.ts";
 import { Client } from "../../client/client.ts";
 import type { Settings } from "../../config/schema.ts";
@@ -188,6 +190,7 @@ export class SimulatedSystem {
       const traces = [...this.#sessions.values()].map(({ trace }) => trace);
       const nextTimerAt = (): number =>
         Math.min(...traces.map(({ timers }) => timers[0]?.at ?? Infinity));
+      await this.#sendDueSlots();
       await this.#rest();
       // A timer fires a millisecond after its time, which must not be taken from the next one's wait.
       for (let end = clock.now + ms, next = 0; next <= end; ) {
@@ -196,6 +199,7 @@ export class SimulatedSystem {
         clock.moveTo(next <= end ? next + 1 : end);
         for (const { player } of this.#sessions.values()) await player.untilDueTimersFire();
         if (timerAt < clock.now) end += 1;
+        await this.#sendDueSlots();
         this.#restedAt = undefined;
         await this.#rest();
       }
@@ -286,6 +290,19 @@ export class SimulatedSystem {
       await runUserCode(`The reset() of ${name}`, () => exported.reset?.());
     this.#plugins.set(name, { plugin: exported, state: known?.state ?? new PluginState(name) });
     return simulatedPlugin(exported, stubFor, this.#leftovers);
+  }
+
+  /** Waits until the schedules and reminders that are due have prompted their sessions, and the next is timed. */
+  async #sendDueSlots(): Promise<void> {
+    const client = this.#client;
+    if (!(await client.transcript.has(scheduleStream))) return;
+    // The scheduler looks for due slots after each request, and answers the next only when it has done so.
+    for (let n = 0; n < 2; n += 1) await client.ask(systemCalls.schedule, { op: "sync" });
+    const deadline = this.#machine.now + settleMs;
+    for (; this.#machine.now < deadline; await sleep(10)) {
+      const { schedules } = await readSchedules(client.transcript);
+      if ([...schedules.values()].flatMap(unsentIn).length === 0) return;
+    }
   }
 
   async #rest(): Promise<void> {
