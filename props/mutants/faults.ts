@@ -1,10 +1,12 @@
 import { chartMutants } from "./chart-faults.ts";
 import type { Mutant } from "./mutant.ts";
 import { teamMutants } from "./team-faults.ts";
+import { unattendedMutants } from "./unattended-faults.ts";
 
 export const mutants: Mutant[] = [
   ...chartMutants,
   ...teamMutants,
+  ...unattendedMutants,
   {
     name: "a reply is recorded before its owner is charged",
     property: "budgets",

@@ -156,6 +156,16 @@ export class Clients {
         const which = request.all ? ({ seq: "all" } as const) : { seq, session: whose };
         return (await session[request.type]({ ...which, signal })).text;
       }
+      case "settle": {
+        const [call] = await session.unsettled();
+        if (!call) return session.settle({ happened: true, seq: 1 });
+        const { n } = call.args as Args;
+        const happened = this.#deps.evidence.toolEvents.some(
+          (each) => each.what === "pay" && each.n === n && each.session === session.id,
+        );
+        Object.assign(exchange, { numbers: [n], settlement: { key: call.key, happened } });
+        return session.settle({ happened, seq: call.seq, session: call.session ?? session.id });
+      }
       case "event":
         return this.#send(session, { type: "note", n: this.#nextNumber(exchange) });
       case "timer": {

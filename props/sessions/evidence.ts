@@ -11,12 +11,13 @@ export type CallKey = { session: string; n: number };
 
 /**
  * Something that a tool's body did. A `read` has the `marks` that the tool found in its session's
- * own state.
+ * own state. A `pay` has the call's `key`, so the list of these events is the ledger of payments.
  */
 export type ToolEvent = CallKey & {
   at: number;
   what: "start" | "pay" | "write" | "refund" | "restore" | "read";
   marks?: string[];
+  key?: string;
 };
 
 /** A client's request, and its answer. A client that was killed has no answer. */
@@ -38,6 +39,8 @@ export interface Exchange {
   /** The position that an undo goes back to. A chart's own undo covers nothing from `before` on. */
   to?: number;
   before?: number;
+  /** What a `settle` says, and of which call. */
+  settlement?: { key: string; happened: boolean };
   /** The session that a fork or an import makes. */
   copy?: string;
 }
@@ -86,10 +89,10 @@ export function formatTimeline({ exchanges, toolEvents, log }: Evidence): string
     toolEvent.at,
     `  ${markOf(toolEvent)} ${toolEvent.what}`,
   ]);
-  for (const { client, session, request, numbers, to, copy, ...times } of exchanges) {
+  for (const { client, session, request, numbers, to, copy, settlement, ...times } of exchanges) {
     const { asked, aborted, answered, result, error } = times;
     const who = `${client}, ${request.type} ${session} (${asked})`;
-    lines.push([asked, `${who}: ${JSON.stringify({ numbers, to, copy, ...request })}`]);
+    lines.push([asked, `${who}: ${JSON.stringify({ numbers, to, copy, settlement, ...request })}`]);
     if (aborted) lines.push([aborted, `${who}: its signal aborts`]);
     if (answered < Infinity) lines.push([answered, `${who} => ${JSON.stringify(error ?? result)}`]);
   }

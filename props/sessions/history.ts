@@ -29,6 +29,8 @@ export interface CallRecord extends CallKey {
    */
   delegation?: { from: number; until: number };
   error?: Failure;
+  /** Whether it has waited for a person to settle it. */
+  waited?: true;
   /** The imported copies that had this call open, and recorded a result for it under the same id. */
   copies?: string[];
 }
@@ -64,6 +66,8 @@ export class History {
         byId.set(`${stream} ${entry.call}`, call);
         this.calls.push(call);
       }
+      if (entry?.type === "outcome.unknown")
+        Object.assign(byId.get(`${stream} ${entry.call}`) ?? {}, { waited: true });
       if (entry?.type === "tool.result") {
         const error = "error" in entry ? entry.error : undefined;
         Object.assign(byId.get(`${stream} ${entry.call}`) ?? {}, { settled: at, error });

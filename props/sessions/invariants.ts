@@ -16,6 +16,9 @@ import { deliveryMs } from "./kept.ts";
 /** A failed call may have had an effect only with one of these codes, since no tool here throws. */
 const inDoubt = /^(outcome_unknown|storage_failed)$/;
 
+/** The kinds of call that may start again, once they have been rolled back or reconciled. */
+const startsAgain = /put|add|wire|drop|late/;
+
 const describe = ({ request, session, asked }: Exchange): string =>
   `the ${request.type} of "${session}" at ${asked}`;
 
@@ -24,7 +27,8 @@ const invariants: Record<string, Invariant> = {
     for (const toolEvent of history.evidence.toolEvents) {
       const { kind } = history.evidence.calls.get(toolEvent.n) ?? {};
       const once =
-        toolEvent.what === "refund" || (toolEvent.what === "start" && !/put|add/.test(`${kind}`));
+        /refund|pay/.test(toolEvent.what) ||
+        (toolEvent.what === "start" && !startsAgain.test(`${kind}`));
       if (once && history.toolEvents(toolEvent, toolEvent.what).length > 1)
         yield `${markOf(toolEvent)} has a second ${toolEvent.what}`;
       if (history.marks(toolEvent) > 1) yield `${markOf(toolEvent)} is there twice`;
@@ -65,6 +69,9 @@ const invariants: Record<string, Invariant> = {
   *"a denied or cancelled call never starts"(history) {
     for (const call of history.calls) {
       if (!call.error || inDoubt.test(call.error.code)) continue;
+      // A person who settles a call that has timed out may look before its run has paid.
+      if (history.evidence.calls.get(call.n)?.kind === "late" && call.error.code === "tool_failed")
+        continue;
       if (history.toolEvents(call, "pay", "write").length + history.marks(call) > 0)
         yield `${markOf(call)} ended as ${call.error?.code}, and had its effect`;
       else if (history.toolEvents(call, "start").some(({ at }) => at > (call.settled ?? 0)))
@@ -191,7 +198,7 @@ const invariants: Record<string, Invariant> = {
       const copied = log.some(({ stream }) => stream === copy);
       if (copy && each.answered < Infinity && copied === !!each.error)
         yield `${describe(each)} ${copied ? "failed, and made its copy" : "made no copy"}`;
-      if (!wasRefused(each) || request.type === "approve" || request.type === "deny") continue;
+      if (!wasRefused(each) || /approve|deny|settle/.test(request.type)) continue;
       if (numbers.some((n) => history.recorded({ session, n })))
         yield `${describe(each)} was recorded`;
     }
@@ -373,13 +380,27 @@ function hasCause(history: History, exchange: Exchange): boolean {
     }
     case "approval_required":
       return isCopy || logged((each) => each === "approval.request");
+    case "settlement_required":
+      return isCopy || logged((each) => each === "outcome.unknown");
     case "session_held":
       return logged((each) => each === "imported" || each === "held");
     case "conflict":
-      return type === "undo" || type === "approve" || type === "deny";
+      return /undo|approve|deny|settle/.test(type);
     case "event_refused":
       return type === "event" || type === "timer";
     case "bad_usage":
+      // The call that a person has looked up may have stopped waiting since.
+      if (type === "settle")
+        return (
+          !exchange.settlement ||
+          log.some(
+            ({ at, entry }) =>
+              at < answered &&
+              /^(outcome.settled|tool.result)$/.test(`${entry?.type}`) &&
+              Object(entry).call === exchange.settlement?.key,
+          ) ||
+          history.interrupted(session, 0, answered)
+        );
       if (type === "approve" || type === "deny")
         return exchange.numbers.length === 0 || !exchange.numbers.some((n) => calls.has(n));
       return (

@@ -17,6 +17,7 @@ import { checkErasures } from "./erased.ts";
 import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";
 import { checkInvariants } from "./invariants.ts";
 import { checkNothingKept, checkQueue } from "./kept.ts";
+import { outcomeInvariants } from "./outcome-invariants.ts";
 import { patternInvariants } from "./pattern-invariants.ts";
 import { patternsAgent } from "./patterns-agent.ts";
 import { type ClientAction, plugins, type Schedule, type Step } from "./schedule.ts";
@@ -38,6 +39,10 @@ export async function playSessions(env: SimEnvironment, schedule: Schedule): Pro
     throw new Error(`${messageOf(cause)}\n${formatTimeline(player.evidence)}`, { cause });
   }
   return player.evidence;
+}
+
+function needsPerson(state: SessionState): boolean {
+  return isInPhase(state, "held", "awaitingApproval") || state.calls.unknown.unsettled.length > 0;
 }
 
 class Player {
@@ -73,6 +78,7 @@ class Player {
         pluginOf(
           name,
           (toolEvent) => machine.effect() && evidence.toolEvents.push({ ...toolEvent, at: tick() }),
+          evidence.toolEvents,
         ),
       ),
     ]);
@@ -82,6 +88,7 @@ class Player {
         agent: env.provide("/project/agent.ts", () => (schedule.patterns ? patternsAgent : agent)),
       }),
       ...(schedule.search && { toolSearch: true }),
+      ...(schedule.waits && { unknownOutcomes: "wait" }),
       limits: {
         ...(schedule.crowded && { runningSessions: 1 }),
         ...(schedule.owners && { ownerTurns: 1, ownerBudget: { day: { tokens: 1 } } }),
@@ -116,7 +123,11 @@ class Player {
     await this.#observe();
     await this.#verify();
     this.#charges.check();
-    checkInvariants(this.evidence, this.#schedule.patterns && patternInvariants);
+    const { patterns, waits = false } = this.#schedule;
+    checkInvariants(this.evidence, {
+      ...(patterns && patternInvariants),
+      ...outcomeInvariants(waits),
+    });
     if (this.#schedule.tidy) await this.#removeAllSessions();
   }
 
@@ -156,7 +167,7 @@ class Player {
   }
 
   /**
-   * Waits for the work that needs nobody, and then resumes or decides what needs a person, until
+   * Waits for the work that needs nobody, and then resumes, decides or settles what needs a person, until
    * all is done.
    */
   async #settle(): Promise<void> {
@@ -171,13 +182,13 @@ class Player {
         await this.#clients.leave();
         continue;
       }
-      const blocked = states.find(
-        (state) => !state.dormant && isInPhase(state, "held", "awaitingApproval"),
-      );
+      const blocked = states.find((state) => !state.dormant && needsPerson(state));
       if (!blocked) return;
       const request = isInPhase(blocked, "held")
         ? ({ type: "resume" } as const)
-        : ({ type: round % 2 ? "deny" : "approve", all: true } as const);
+        : blocked.calls.unknown.unsettled.length > 0
+          ? ({ type: "settle" } as const)
+          : ({ type: round % 2 ? "deny" : "approve", all: true } as const);
       await this.#clients.act({ client: 0, session: rootOf(blocked.stream.name), request });
     }
     throw new Violation("all work ends", "a session still waits after it was decided or resumed");
@@ -219,7 +230,7 @@ class Player {
     if (needsProcess(state)) return mayStop;
     const subAgents = state.calls.subAgents.map(({ session }) => this.#states.get(session));
     if (subAgents.some((each) => this.#waitsForPerson(each))) return true;
-    return isInPhase(state, "held", "awaitingApproval");
+    return needsPerson(state);
   }
 
   async #read(): Promise<SessionState[]> {

@@ -8,8 +8,11 @@ import { type Fault, faultsOf, record, seed } from "../calculus/schedule.ts";
 export const plugins = ["a", "b"] as const;
 export type PluginName = (typeof plugins)[number];
 
-/** `ask` is a payment that needs approval, and `relay` has "b" call on "a" to pay. */
-export type Kind = "pay" | "ask" | "put" | "add" | "relay";
+/**
+ * `ask` is a payment that needs approval, and `relay` has "b" call on "a" to pay. The last three are
+ * payments with an honest `reconcile`. A `drop` loses its connection, and a `late` may outlast its time limit.
+ */
+export type Kind = "pay" | "ask" | "put" | "add" | "relay" | "wire" | "drop" | "late";
 
 /** The tool takes `ms` to have its effect. Unless it is `shared`, the key is its session's own. */
 export type Call = { plugin: PluginName; kind: Kind; shared: boolean; ms: number };
@@ -21,6 +24,8 @@ export type Request =
   /** The model makes the calls in that many rounds, in a sub-agent that is `depth` levels down. */
   | ({ type: "prompt"; rounds: Call[][]; depth: number } & Abortable)
   | ({ type: "approve" | "deny"; all: boolean } & Abortable)
+  /** A person looks in the ledger for the first call that waits to be settled, and says what is there. */
+  | { type: "settle" }
   | { type: "cancel"; force?: true }
   | { type: "resume" | "event" }
   /** An event that sets a timer, which makes a payment when it fires. */
@@ -66,6 +71,8 @@ export interface Schedule {
   search?: boolean;
   /** Whether all sessions have one owner, or each has its own. By default they have none. */
   owners?: "one" | "each";
+  /** Whether a call whose outcome is unknown waits to be settled. */
+  waits?: boolean;
   steps: Step[];
   /** Whether the schedule ends by removing every session, to see what is still kept. */
   tidy: boolean;
@@ -199,3 +206,46 @@ export const patternSchedules = fc
     ),
   )
   .map((schedule): Schedule => ({ ...schedule, patterns: true }));
+
+/** Payments that are reconciled or settled, among the other requests, with most faults aimed at their plugins. */
+function unknownOutcomesWith(chart: boolean): fc.Arbitrary<Schedule> {
+  const call = callOf("wire", "wire", "drop", "late", "pay", "pay", "pay", "relay");
+  const calls = fc.array(call, { minLength: 1, maxLength: 3 });
+  const prompt = record({
+    type: type("prompt"),
+    rounds: fc.array(calls, { minLength: 1, maxLength: 2 }),
+    depth: fc.nat(chart ? 1 : 0),
+    abortAfter,
+  });
+  const request = weighted<Request>(
+    [1, prompt],
+    [3, record({ type: type("settle") })],
+    [3, requestOf(chart, false)],
+  );
+  const actionOf = (request: fc.Arbitrary<Request>): fc.Arbitrary<ClientAction> =>
+    record({
+      client: fc.nat(1),
+      session: type("s", "s", "s", "s", "copy"),
+      after: weighted([1, fc.constant(0)], [2, effects], [2, fc.constant(1000)]),
+      request,
+    });
+  const actions = (minLength: number) => fc.array(actionOf(request), { minLength, maxLength: 3 });
+  const opening = fc.tuple(actionOf(prompt), actions(0)).map(([act, rest]) => [act, ...rest]);
+  const deaths = fc
+    .tuple(faultsOf([...plugins, "all"], ["kill"], 2), faults)
+    .map((both) => both.flat());
+  const stepOf = (acts: fc.Arbitrary<ClientAction[]>) => record({ acts, faults: deaths, seed });
+  return record({
+    chart: fc.constant(chart),
+    crowded: fc.constant(false),
+    waits: oneIn(4).map((tells) => !tells),
+    steps: fc
+      .tuple(stepOf(opening), fc.array(stepOf(actions(1)), { maxLength: 2 }))
+      .map(([step, rest]) => [step, ...rest]),
+    tidy: oneIn(6),
+  });
+}
+
+export const unknownOutcomeSchedules = fc.noBias(
+  fc.oneof(unknownOutcomesWith(false), unknownOutcomesWith(true)),
+);

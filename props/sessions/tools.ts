@@ -3,6 +3,7 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Plugin, ToolContext, UndoContext } from "../../actors/plugin/definition.ts";
+import { LogosError } from "../../protocol/errors.ts";
 import { markOf, rootOf, type ToolEvent } from "./evidence.ts";
 import type { PluginName } from "./schedule.ts";
 
@@ -15,9 +16,14 @@ export type State = Record<string, string[]>;
 type Context = ToolContext<State>;
 type Anchor = { n: number; file: string; before: string };
 
+/** A `late` call with the longest `ms` pays when its first attempt has timed out, and its second has begun. */
+const lateLimitMs = 300;
+const lateFactor = 10;
+
 export function pluginOf(
   name: PluginName,
   report: (toolEvent: Omit<ToolEvent, "at">) => void,
+  ledger: ToolEvent[] = [],
 ): Plugin<State> {
   const did = (what: ToolEvent["what"], n: number, { session }: Context | UndoContext): void =>
     report({ what, n, session: rootOf(session) });
@@ -34,13 +40,33 @@ export function pluginOf(
     effect: "outward",
     async run(args: Args, ctx: Context) {
       await begin(args, ctx);
-      did("pay", args.n, ctx);
+      report({ what: "pay", n: args.n, session: rootOf(ctx.session), key: ctx.key });
       return args.n;
     },
     compensate: ({ n }: Args, _: unknown, ctx: UndoContext) => did("refund", n, ctx),
   };
+  const wire = {
+    ...pay,
+    reconcile: ({ n }: Args, { key }: Context) =>
+      ledger.some((each) => each.key === key) ? { result: n } : null,
+  };
   const tools = {
     pay,
+    wire,
+    late: {
+      ...wire,
+      timeoutMs: lateLimitMs,
+      run: (args: Args, ctx: Context) => pay.run({ ...args, ms: args.ms * lateFactor }, ctx),
+    },
+    // The first run loses its connection: after it has paid if `n` is odd, and otherwise before.
+    drop: {
+      ...wire,
+      async run(args: Args, ctx: Context) {
+        if (ledger.some(({ n }) => n === args.n)) return pay.run(args, ctx);
+        await (args.n % 2 ? pay.run(args, ctx) : begin(args, ctx));
+        throw new LogosError("outcome_unknown", "The connection broke.");
+      },
+    },
     ask: { ...pay, approval: true },
     put: {
       effect: "reversible",

@@ -21,6 +21,8 @@ export { childMachine } from "../../supervision/children/machine.ts";
 export { Home } from "../../supervision/local/home.ts";
 export { startStandalone } from "../../supervision/standalone.ts";
 export { supervisorMachine } from "../../supervision/supervisor.ts";
+export { playSlots } from "../schedules/play.ts";
 export { playSessions } from "../sessions/play.ts";
+export { pluginOf } from "../sessions/tools.ts";
 export { SimBus } from "./bus.ts";
 export { SimEnvironment } from "./environment.ts";

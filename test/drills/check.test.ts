@@ -148,7 +148,7 @@ test.for([
         [
           "looks for what is written after the effect",
           "failed",
-          /null from reconcile, and a second run, outside.money is "xx"/,
+          /null from reconcile, and a second run, outside.money is "xx+"/,
           paying(`find(key + " ")`, `fs.appendFileSync("money", "x"); pay(name, key)`),
         ],
         ["returns nothing", "unchecked", /must return \{ result \} or null/, paying("undefined")],

@@ -66,7 +66,7 @@ test("a drill accepts calls that were reconciled or settled, and catches the rep
 
 test.runIf(long)("a drill with no steps settles the calls that it loses", async () => {
   const app = bankProject("blind");
-  const report = await drillIn(app, { prompts: ["Pay"] });
+  const report = await drillIn(app, { prompt: "Pay" });
   expect([report.violations, paidIn(app.folder)]).toEqual([[], ["blind"]]);
 });
 
