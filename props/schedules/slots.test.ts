@@ -8,5 +8,5 @@ test("each slot that is to fire gets exactly one turn, through any faults and an
   checkProperty(
     fc.asyncProperty(plans, (plan) => sim.playSlots(new sim.SimEnvironment(), plan)),
     200,
-    15,
+    10,
   ));

@@ -45,5 +45,5 @@ test("an undo or a cancel that is sent again under its key spares the work that 
       expect([...effects, ...written]).toEqual(["s#2"]);
     }),
     100,
-    8,
+    4,
   ));

@@ -10,5 +10,5 @@ test("payments that are reconciled or settled keep every invariant, under any fa
       await sim.playSessions(new sim.SimEnvironment(), schedule);
     }),
     400,
-    30,
+    20,
   ));
