@@ -30,7 +30,7 @@ import {
   wasNotAccepted,
 } from "./outcomes.ts";
 import { PoisonCallTracker, type RequestIsolation } from "./poison-call-tracker.ts";
-import { blockerIn, queuedIn } from "./queue-report.ts";
+import { blockerIn, isReconcilingReport, queuedIn } from "./queue-report.ts";
 import type { ReleaseTracker } from "./release-tracker.ts";
 
 export interface CallerOptions {
@@ -41,6 +41,8 @@ export interface CallerOptions {
   /** Cancels the call as `signal` does, at less cost. It must not outlive the call by long. */
   cancelToken?: CancelToken;
   onProgress?: OnProgress;
+  /** Called when the provider asks the tool's `reconcile` about the call. */
+  onReconcile?(): void;
   /** Receives the provider's answer, still to come, when the caller stops waiting for it. */
   onAbandon?(late: Promise<Outcome>): void;
   /**
@@ -290,7 +292,7 @@ export class OutgoingCall {
 
   #send(): Promise<Outcome> {
     const { bus, deadlines, releases } = this.#deps;
-    const { argsFor, onProgress } = this.#options;
+    const { argsFor, onProgress, onReconcile } = this.#options;
 
     const { node } = this.#route;
     const { incarnation } = this.#recorded;
@@ -301,7 +303,8 @@ export class OutgoingCall {
     this.#isQueued = false;
     return bus.call(node, { ...this.#request, args, timeoutMs, incarnation }, (data) => {
       const isQueued = queuedIn(data);
-      if (isQueued === undefined) onProgress?.(data);
+      if (isReconcilingReport(data)) onReconcile?.();
+      else if (isQueued === undefined) onProgress?.(data);
       else [this.#isQueued, this.#blocker] = [isQueued, blockerIn(data)];
     });
   }

@@ -1,9 +1,10 @@
 // The progress reports by which a provider notifies its caller that a call is waiting in a queue,
-// and later that it has begun. Reports may be lost, so `Caller` treats one only as a hint.
+// that it has begun, or that it is being reconciled. Reports may be lost, so `Caller` treats one only as a hint.
 import { isObject, type Json } from "../json.ts";
 
 const queuedKey = "$queued";
 const blockerKey = "$blocker";
+const reconcilingKey = "$reconciling";
 
 /**
  * Builds a report in the shape of an MCP server's progress, which callers that show reports expect.
@@ -12,6 +13,16 @@ const blockerKey = "$blocker";
 export function queueReport(queued: boolean, blocker?: string): Json {
   const message = queued ? "Waiting for its turn" : "Started";
   return { progress: 0, message, [queuedKey]: queued, ...(blocker && { [blockerKey]: blocker }) };
+}
+
+export const reconcilingReport: Json = {
+  progress: 0,
+  message: "Checking whether it took place",
+  [reconcilingKey]: true,
+};
+
+export function isReconcilingReport(report: Json): boolean {
+  return isObject(report) && report[reconcilingKey] === true;
 }
 
 export function blockerIn(report: Json): string | undefined {

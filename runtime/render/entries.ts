@@ -126,7 +126,11 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         return [...line("notice", entry.notice), ...line("failed", entry.error?.message ?? "")];
       case "tool.result": {
         const mark = `${nameOfCall.get(entry.call)}: its plugin died during the call, which ran again unless it had finished`;
-        return [...line("cut off", entry.cutOff ? mark : ""), ...line("result", answer(entry))];
+        const asked = `${nameOfCall.get(entry.call)}: it was interrupted, so its reconcile was asked whether it took place`;
+        return [
+          ...line("cut off", entry.cutOff ? mark : entry.reconciled ? asked : ""),
+          ...line("result", answer(entry)),
+        ];
       }
       case "actor.result":
       case "agent.result":

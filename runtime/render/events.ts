@@ -66,9 +66,10 @@ type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   | { type: "rewind"; to: number }
   /**
    * `cutOff` means that the plugin died during the call, which then ran again if it had not finished.
+   * `reconciled` means that the call was interrupted, and its tool's `reconcile` was asked about it.
    * With `delegated`, the call's answer is the result of the `agent` event that comes next.
    */
-  | ({ type: "result"; call: string; cutOff?: true; delegated?: true } & Outcome)
+  | ({ type: "result"; call: string; cutOff?: true; reconciled?: true; delegated?: true } & Outcome)
   | { type: "compaction" }
   | { type: "undo"; report: UndoReport }
   | { type: "end"; error?: Failure };
@@ -176,7 +177,7 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
       const marks =
         entry.type === "tool.result" &&
-        defined({ cutOff: entry.cutOff, delegated: entry.delegated });
+        defined({ cutOff: entry.cutOff, reconciled: entry.reconciled, delegated: entry.delegated });
       return { type: "result", call: entry.call, ...outcome, ...marks };
     }
     case "compaction":

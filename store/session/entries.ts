@@ -360,10 +360,16 @@ export type SessionBody =
   /** Where the call is about to be sent, if `tool.call` does not say: another provider, or an incarnation. */
   | ({ type: "tool.sent"; call: string } & Destination)
   /**
-   * `cutOff` means that the plugin died during the call, which was then sent to its next process. With
-   * `delegated`, the model is given the answer of the `agent.call` that follows, and not this.
+   * `cutOff` means that the plugin died during the call, which was then sent to its next process.
+   * `reconciled` means that the tool's `reconcile` was asked about it. With `delegated`, the model is given the answer of the `agent.call` that follows, and not this.
    */
-  | ({ type: "tool.result"; call: string; cutOff?: true; delegated?: true } & Outcome)
+  | ({
+      type: "tool.result";
+      call: string;
+      cutOff?: true;
+      reconciled?: true;
+      delegated?: true;
+    } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
   | StepEntry

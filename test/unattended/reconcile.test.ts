@@ -81,6 +81,9 @@ test.for(["pay", "order"])(
       ["before", "after", "reconcile"],
       1,
     ]);
+    // A nested call is not in the session's log, so only a direct one is marked there.
+    const { stdout } = await app.logos("log", session.id);
+    expect(stdout.includes("its reconcile was asked")).toBe(tool === "pay");
     expect((await session.undo()).undone).toMatchObject([{ tool: "pay", how: "compensated" }]);
     expect(world.runs.at(-1).result).toBe("found");
     await app.expectVerified();

@@ -54,6 +54,7 @@ type Cleared = Extract<Passage, { args: Json }>;
 type SendOptions = Cleared & {
   cancelToken: CancelToken;
   onResend(): void;
+  onReconcile(): void;
   onProgress(data: Json): void;
 };
 type ToolInput = { name: string; args?: object; asked?: string };
@@ -134,9 +135,12 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   ): Promise<StepResult> {
     const { writer } = this.#deps;
     const { call, name: tool } = entry;
-    let cutOff: true | undefined;
+    const marks: ResultMarks = {};
     const onResend = (): void => {
-      cutOff = true;
+      marks.cutOff = true;
+    };
+    const onReconcile = (): void => {
+      marks.reconciled = true;
     };
     let progress: ProgressRecorder | undefined;
     const onProgress = (data: Json): void => {
@@ -146,20 +150,26 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       progress ??= new ProgressRecorder(writer, call);
       progress.record(data);
     };
-    const answer = await this.#outcomeOf(entry, { ...cleared, cancelToken, onResend, onProgress });
+    const answer = await this.#outcomeOf(entry, {
+      ...cleared,
+      cancelToken,
+      onResend,
+      onReconcile,
+      onProgress,
+    });
     const entries = progress?.take() ?? [];
     // The call has been abandoned, so this result is not recorded.
     if (!answer) return { entries: [], result: null };
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
     if ("error" in answer && /^(storage_failed|fenced)$/.test(answer.error.code))
       throw toError(answer.error);
-    if (!this.#checksResults || cancelToken.reason) return ended(entry, answer, entries, cutOff);
+    if (!this.#checksResults || cancelToken.reason) return ended(entry, answer, entries, marks);
     const { verdict, outcome } = await checkResult(
       this.#deps,
       { call, tool, args: cleared.args, cancelToken },
       answer,
     );
-    return ended(entry, outcome, [...entries, verdict], cutOff);
+    return ended(entry, outcome, [...entries, verdict], marks);
   }
 
   /** Sends the call, unless it is known to wait for a person. Resolves to undefined if that wait is cancelled. */
@@ -218,7 +228,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async #send(entry: Entry<Routed>, options: SendOptions): Promise<Outcome> {
-    const { args, approved, cancelToken, onResend, onProgress } = options;
+    const { args, approved, cancelToken, onResend, onReconcile, onProgress } = options;
     const { writer, caller, transcript, callTimeoutMs, onFailpoint, linger } = this.#deps;
     const { call, name, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
@@ -245,6 +255,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         resent,
         // An `outward` call is only asked about again, and never runs again.
         onResend: route.effect === "outward" ? undefined : onResend,
+        onReconcile,
         onReach: (reached) => this.#setReached(entry, reached),
         onProgress,
         destinationLog: {
@@ -299,11 +310,13 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 }
 
+type ResultMarks = { cutOff?: true; reconciled?: true };
+
 function ended(
   { call }: ToolCall,
   outcome: Outcome,
   before: SessionBody[] = [],
-  cutOff?: true,
+  marks?: ResultMarks,
 ): StepResult {
-  return { entries: [...before, { type: "tool.result", call, cutOff, ...outcome }], ...outcome };
+  return { entries: [...before, { type: "tool.result", call, ...marks, ...outcome }], ...outcome };
 }

@@ -13,6 +13,7 @@ import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { diedDuring, hasErrorCode, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
+import { reconcilingReport } from "../../../protocol/calls/queue-report.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
 import { isHookName } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
@@ -108,6 +109,7 @@ export class ToolExecutor {
   async #reconcile(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome | null> {
     const { journal } = this.#runtime;
     const scope = scopeOf(this.#runtime, incoming.request);
+    incoming.onProgress(reconcilingReport);
     const outcome = await journal.withState(scope, () =>
       askReconcile(this.#runtime, tool, incoming),
     );
