@@ -128,8 +128,9 @@ export class Exporter<Item> {
         sent.catch((error) => refusals.set(sending[nth]?.source ?? "", messageOf(error))),
       ),
     );
-    // If the receiver takes none of several sources, it is down, and everything backs off.
-    const isDown = refusals.size === sending.length && refusals.size > 1;
+    // If the receiver takes nothing, not even of several sources that it had never refused, everything backs off.
+    const newlyRefused = [...refusals.keys()].filter((source) => !this.#deferred.has(source));
+    const isDown = refusals.size === sending.length && newlyRefused.length > 1;
     const done = readings.filter(({ source }) => !refusals.has(source));
     try {
       if (isDown) throw new Error([...refusals.values()][0]);

@@ -35,7 +35,7 @@ export async function openExport<Item>(
   try {
     feed = await makeFeed(since);
   } catch (error) {
-    const refusal = `sends no ${name}: ${messageOf(error)}`;
+    const refusal = `sends no ${name}: ${messageOf(error)} Correct that, and run \`logos restart observer\`.`;
     console.error(`The observer ${refusal}`);
     return { refusal };
   }

@@ -1,5 +1,6 @@
 // Makes the line that is logged for each turn that ends, and for each call that fails. A line is
 // written after its entry's commit, so a kill between the two loses the line and nothing else.
+import { originOf } from "../../protocol/call-id.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import type { SessionBody } from "../../store/session/entries.ts";
 import type { SessionState } from "../../store/session/state.ts";
@@ -11,7 +12,7 @@ export type TurnLogLine = {
   session: string;
   owner?: string;
   agent?: string;
-  /** The position of the entry in `logos log`. */
+  /** The position in `logos log` of the turn's end, or of the tool's call. */
   seq: number;
   code?: string;
   message?: string;
@@ -43,7 +44,7 @@ function lineOf(state: SessionState, body: SessionBody): TurnLogLine | undefined
   if (!isToolEnd || !("error" in body)) return undefined;
   const call = state.calls.open.get(body.call);
   const tool = call?.type === "tool.call" ? call.name.slice(0, maxTextChars) : undefined;
-  return { ...commonFields(state, body.error), event: "call", tool };
+  return { ...commonFields(state, body.error), event: "call", tool, seq: originOf(body.call).seq };
 }
 
 function commonFields(state: SessionState, error: Failure | undefined): Omit<TurnLogLine, "event"> {

@@ -72,10 +72,13 @@ export function advance(
       const { call } = entry;
       const tool = cursor.tools[call];
       delete cursor.tools[call];
-      const isUnknown = "error" in entry && entry.error?.code === "outcome_unknown";
-      return tool !== undefined && isUnknown
-        ? notify("outcome.unknown", { seq: originOf(call).seq, tool })
-        : undefined;
+      const code = "error" in entry ? entry.error.code : undefined;
+      if (tool === undefined || code === undefined || code === "denied" || code === "cancelled")
+        return undefined;
+      const about = { seq: originOf(call).seq, tool };
+      return code === "outcome_unknown"
+        ? notify("outcome.unknown", about)
+        : notify("call.failed", { ...about, code });
     }
     case "held":
       return notify("session.held");

@@ -1,6 +1,7 @@
 export const notificationTypes = [
   "approval.requested",
   "outcome.unknown",
+  "call.failed",
   "turn.failed",
   "turn.ended",
   "session.held",

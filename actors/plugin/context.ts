@@ -42,6 +42,8 @@ export interface IncomingCall {
   onProgress: OnProgress;
   /** Set if the call sees a state that is not yet committed. Nothing may leave the call until this resolves. */
   stateCommitted?: Promise<void>;
+  /** The context is for the tool's `reconcile`, and not for its run. */
+  isReconciling?: true;
 }
 
 const maxNesting = 8;
@@ -182,7 +184,7 @@ function reportProgress({ onProgress, stateCommitted }: IncomingCall, data: Json
 export function callingContext(
   { caller, journal, onFailpoint }: Pick<PluginRuntime, "caller" | "journal" | "onFailpoint">,
   from: Omit<Request, "name" | "args">,
-  { cancelToken, stateCommitted }: Partial<IncomingCall> = {},
+  { cancelToken, stateCommitted, isReconciling }: Partial<IncomingCall> = {},
 ): Pick<MountContext, "call" | "has"> {
   const { id: parent, session, owner, approved } = from;
   let callsMade: Map<string, number> | undefined;
@@ -208,6 +210,12 @@ export function callingContext(
         throw new LogosError(
           "bad_usage",
           `beforePrompt may run twice, so it can call only read tools, and not ${name}.`,
+        );
+      // Any other tool's first answer is kept under this id, and would be given to every later question.
+      if (isReconciling && route.effect !== "read")
+        throw new LogosError(
+          "bad_usage",
+          `reconcile needs a fresh answer, so it can call only read tools, and not ${name}.`,
         );
       const request = {
         id,

@@ -4,6 +4,7 @@
 import type { Outcome } from "../../protocol/messages.ts";
 import { abortEventType, describeState } from "../../store/chart/persisted-chart.ts";
 import type { DecisionEntry, VerdictEntry } from "../../store/session/calls/verdicts.ts";
+import { hasHappened } from "../../store/session/calls/verdicts.ts";
 import { outcomeText } from "../../store/session/conversation/tool-result-view.ts";
 import {
   type AgentCall,
@@ -117,7 +118,7 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         const by = entry.late ? ", by its own late answer" : entry.by ? `, says ${entry.by}` : "";
         return line(
           "settled",
-          `${nameOfCall.get(entry.call)} ${"result" in entry ? "took" : "did not take"} effect${by}`,
+          `${nameOfCall.get(entry.call)} ${hasHappened(entry) ? "took" : "did not take"} effect${by}`,
         );
       }
       case "undo.begin":

@@ -11,6 +11,7 @@ import type {
   DecisionEntry,
   VerdictEntry,
 } from "../../store/session/calls/verdicts.ts";
+import { hasHappened } from "../../store/session/calls/verdicts.ts";
 import { type FileInfo, infoOfFile } from "../../store/session/conversation/files.ts";
 import type { IgnoredEvent, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { publicIdOf } from "../../store/session/requests/keys.ts";
@@ -152,7 +153,7 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       return {
         type: "settled",
         call: entry.call,
-        happened: "result" in entry,
+        happened: hasHappened(entry),
         ...defined({ by: entry.by }),
       };
     case "tool.progress":

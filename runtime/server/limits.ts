@@ -13,6 +13,8 @@ type BusySession = { requests: number; mayRun: boolean };
 const maxOwnersCounted = 100_000;
 /** Each body that is being read may take up to `limits.bodyBytes` of memory. */
 const maxBodiesAtOnce = 32;
+/** A fork reads its whole session into memory. */
+const maxForksAtOnce = 2;
 const minuteMs = 60_000;
 
 export class Allowances {
@@ -43,7 +45,7 @@ export class Allowance {
   readonly #owner: string | undefined;
   readonly #limits: Limits;
   readonly #busy = new Map<string, BusySession>();
-  readonly #open = { streams: 0, bodies: 0 };
+  readonly #open = { streams: 0, bodies: 0, forks: 0 };
   /** The requests that may be made at once. They are refilled evenly over a minute. */
   #tokens: number;
   #refilledAt = performance.now();
@@ -66,11 +68,15 @@ export class Allowance {
     this.#tokens -= 1;
   }
 
-  /** Counts an open stream or a body that is being read, until the returned function is called. */
-  open(what: "streams" | "bodies"): () => void {
-    const limit = what === "streams" ? this.#limits.streams : maxBodiesAtOnce;
-    if (this.#owner !== undefined && this.#open[what] >= limit)
-      refuse(what === "streams" ? `${limit} open streams` : `${limit} uploads at once`);
+  /** Counts an open stream, a body that is being read or a fork, until the returned function is called. */
+  open(what: "streams" | "bodies" | "forks"): () => void {
+    const limit = { streams: this.#limits.streams, bodies: maxBodiesAtOnce, forks: maxForksAtOnce }[
+      what
+    ];
+    const noun = { streams: "open streams", bodies: "uploads at once", forks: "forks at once" }[
+      what
+    ];
+    if (this.#owner !== undefined && this.#open[what] >= limit) refuse(`${limit} ${noun}`);
     this.#open[what] += 1;
     return () => {
       this.#open[what] -= 1;

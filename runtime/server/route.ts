@@ -2,6 +2,7 @@
 import type { z } from "zod";
 import type { Logos } from "../api/types.ts";
 import type { HandlerConfig, Permission } from "../config/server.ts";
+import type { Webhooks } from "../config/webhooks.ts";
 import type { Principal } from "../http/auth/authenticator.ts";
 import type { EventStreamOptions } from "../http/event-stream.ts";
 import { type Problem, Refusal } from "../http/problem.ts";
@@ -22,7 +23,7 @@ export interface StreamOptions extends Pick<EventStreamOptions, "events" | "head
 /** One request, whose sender, query and body have been checked. */
 export interface RequestContext<Body = unknown, Query = unknown> {
   logos: Logos;
-  config: HandlerConfig;
+  config: HandlerConfig & { webhooks?: Webhooks };
   principal: Principal;
   allowance: Allowance;
   request: Request;

@@ -23,8 +23,8 @@ export type Fingerprints = [key: string, print: string][];
 /** An inverse as data: what the plugin's `undo` is given, and the version that wrote it. */
 export type Anchor = { anchor: Json; version: number };
 
-/** Committed before an `outward` call runs. A `reversible` call commits `Anchored` instead. */
-export type Started = { type: "started" } & CallInfo;
+/** Committed before an `outward` call runs. A `reversible` call commits `Anchored` instead. With `reconciles`, the tool that ran had a `reconcile`. */
+export type Started = { type: "started"; reconciles?: true } & CallInfo;
 export type Anchored = Started & Anchor & { keys: string[]; before?: Fingerprints };
 
 /** `scope` is a session, an owner's scope, or "" for the plugin. */
@@ -46,6 +46,7 @@ export type Finished = CallInfo &
 /** A call that is not yet released. An incoming call has a `stage`, and a nested one was `sent`. */
 export type RetainedCall = {
   stage?: "started" | "finished";
+  reconciles?: true;
   argsDigest?: string;
   sent?: Destination;
   session?: string;

@@ -198,7 +198,11 @@ export class PluginState extends StreamState {
         break;
       case "started":
         this.assert("I3", !this.retained(entry.call).stage, "the call was started twice");
-        this.#retain(entry.call, { stage: "started", ...retainedFieldsOf(entry) });
+        this.#retain(entry.call, {
+          stage: "started",
+          ...retainedFieldsOf(entry),
+          ...(entry.reconciles && { reconciles: true }),
+        });
         if ("keys" in entry)
           this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
         break;

@@ -43,6 +43,8 @@ export type Schedule = {
   definition: ScheduleDefinition;
   /** Only later slots can still fire. It never goes back, even if the clock does. */
   after: number;
+  /** It was read from the config only to be listed. Its slots count from the first time that it can fire. */
+  unstarted?: true;
   paused?: "by hand" | "by a restore";
   /** The last slots, oldest first, with the last that fired and all that have yet to be sent. */
   recent: (Firing | Skip)[];
@@ -106,12 +108,12 @@ export class ScheduleState extends StreamState {
         this.entriesSinceSnapshot = 0;
         break;
       case "schedule": {
-        const { name, source, definition, after, paused, recent } = entry;
-        this.schedules.set(name, { name, source, definition, after, paused, recent });
+        const { name, source, definition, after, unstarted, paused, recent } = entry;
+        this.schedules.set(name, { name, source, definition, after, unstarted, paused, recent });
         break;
       }
       case "schedule.set": {
-        const { name, source, definition, after } = entry;
+        const { name, source, definition, after, unstarted } = entry;
         this.schedules.set(name, {
           recent: [],
           ...this.schedules.get(name),
@@ -119,6 +121,7 @@ export class ScheduleState extends StreamState {
           source,
           definition,
           after,
+          unstarted,
         });
         break;
       }

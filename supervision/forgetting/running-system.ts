@@ -70,7 +70,10 @@ export class RunningSystem implements ForgettingSystem {
       .map((harness) => harness.changes.until(() => !!harness.outcome));
     await Promise.race([Promise.all(ends), sleep(idleHarnessMs, undefined, { ref: false })]);
     deps.closing.throwIfAborted();
-    return this.#parts.remover.remove(request);
+    const { remover, schedules } = this.#parts;
+    return request.erase
+      ? schedules.sessionChanges.run(() => remover.remove(request))
+      : remover.remove(request);
   }
 
   finishRemoval(): Promise<void> {

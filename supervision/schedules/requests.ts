@@ -68,15 +68,22 @@ export function entriesForConfig(
   state: ScheduleState,
   configured: Map<string, ScheduleDefinition>,
   now: number,
+  isServing: boolean,
 ): ScheduleBody[] {
   const gone = [...state.schedules.values()].filter(
     ({ name, source }) => source === "config" && !configured.has(name),
   );
   return [
     ...gone.map(({ name }): ScheduleBody => ({ type: "schedule.removed", name })),
-    ...[...configured].flatMap(([name, definition]) =>
-      set(state.schedules.get(name), { name, definition, source: "config" }, now),
-    ),
+    ...[...configured].flatMap(([name, definition]): ScheduleBody[] => {
+      const old = state.schedules.get(name);
+      const given = { name, definition, source: "config" } as const;
+      if (isServing) return set(old?.unstarted ? undefined : old, given, now);
+      const isUnstarted = definition.cron && (!old || old.unstarted);
+      return set(old, given, now).map((entry) =>
+        isUnstarted ? { ...entry, unstarted: true } : entry,
+      );
+    }),
   ];
 }
 
@@ -120,8 +127,10 @@ function set(
   const timesOf = ({ cron, timezone, at }: ScheduleDefinition): string =>
     [cron, timezone, at].join();
   const keepsTimes = old && timesOf(old.definition) === timesOf(definition);
+  // The `after` of a single time lies just before that time, which may be far ahead.
+  const firedUpTo = old?.definition.cron ? old.after : 0;
   // A single time that has passed is a missed slot, so `missed` says whether it fires.
-  const start = definition.at === undefined ? Math.max(old?.after ?? 0, now) : definition.at - 1;
+  const start = definition.at === undefined ? Math.max(firedUpTo, now) : definition.at - 1;
   return [{ type: "schedule.set", ...given, definition, after: keepsTimes ? old.after : start }];
 }
 

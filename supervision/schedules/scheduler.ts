@@ -3,6 +3,7 @@
 // not marked as sent, and an earlier one is fenced, so each slot gets exactly one turn.
 import { setTimeout as sleep } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -53,10 +54,10 @@ export class Scheduler {
   /** Slots fire only while `logos up`, `logos serve` or a program keeps the system running. */
   isServing = false;
 
-  constructor(deps: SchedulerDeps) {
+  constructor(deps: SchedulerDeps, sessionChanges = new SerialQueue()) {
     this.#deps = deps;
     this.#stream = new SnapshotWriter(deps.transcript, () => new ScheduleState());
-    this.#sender = new FiringSender(deps);
+    this.#sender = new FiringSender(deps, sessionChanges);
   }
 
   /** Fires what is due, and sets the timer. If the store fails, it tries again later. */
@@ -117,7 +118,7 @@ export class Scheduler {
   #followConfig(writer: Writer): Promise<void> {
     return commit(
       writer,
-      entriesForConfig(writer.state, this.#deps.systemSpec.schedules, Date.now()),
+      entriesForConfig(writer.state, this.#deps.systemSpec.schedules, Date.now(), this.isServing),
     );
   }
 
@@ -126,7 +127,8 @@ export class Scheduler {
     if (state.entriesSinceSnapshot >= Math.max(entriesPerSnapshot, state.schedules.size))
       await this.#stream.shorten(writer, state.snapshot());
     const now = Date.now();
-    const isActive = ({ paused }: Schedule): boolean => this.isServing && !paused;
+    const isActive = ({ paused, unstarted }: Schedule): boolean =>
+      this.isServing && !paused && !unstarted;
     const entries: ScheduleBody[] = [];
     for (const schedule of state.schedules.values())
       if (isActive(schedule) && this.#nextSlotOf(schedule) <= now)
@@ -210,10 +212,10 @@ export class Scheduler {
       const [firing] = schedule ? unsentIn(schedule) : [];
       // This is in the stream's turn, so the next slot to be committed begins a new loop.
       if (!firing) this.#sending.delete(name);
-      return schedule && firing && { definition: schedule.definition, firing };
+      return schedule && firing && { schedule, firing };
     });
     if (!next) return false;
-    const error = await this.#sender.send(next.definition, next.firing);
+    const error = await this.#sender.send(next.schedule, next.firing);
     if (error) this.#deps.log(`The schedule "${name}" was refused by its session: ${error}`);
     await this.#stream.use(async (writer) => {
       const { source } = writer.state.schedules.get(name) ?? {};

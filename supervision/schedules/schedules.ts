@@ -1,4 +1,5 @@
 // The system's way to its `Scheduler`, which is loaded only once there is a schedule or a question about one.
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { RemovedSession } from "../../store/system/removals.ts";
@@ -7,6 +8,8 @@ import type { ScheduleRequest } from "./requests.ts";
 import type { Scheduler, SchedulerDeps } from "./scheduler.ts";
 
 export class Schedules {
+  /** Firings create sessions in this queue, and an erasure removes its own in it, so that it misses none. */
+  readonly sessionChanges = new SerialQueue();
   readonly #deps: SchedulerDeps;
   #scheduler: Promise<Scheduler> | undefined;
   #isServing = false;
@@ -55,7 +58,9 @@ export class Schedules {
 
   async #load(): Promise<Scheduler> {
     this.#deps.closing.throwIfAborted();
-    this.#scheduler ??= import("./scheduler.ts").then(({ Scheduler }) => new Scheduler(this.#deps));
+    this.#scheduler ??= import("./scheduler.ts").then(
+      ({ Scheduler }) => new Scheduler(this.#deps, this.sessionChanges),
+    );
     return Object.assign(await this.#scheduler, { isServing: this.#isServing });
   }
 }

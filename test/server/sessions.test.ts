@@ -7,10 +7,18 @@ import { keyOf, newSession, order, png, sharedShop } from "./shop.ts";
 const gate = `import { createMachine } from "xstate";
   import { defineAgent } from "logos-harness";
   export default defineAgent({ machine: createMachine({ context: { secret: 1 }, initial: "ready", states: {
-    ready: { tags: "idle", on: { prompt: "asking", note: "ready" } },
+    ready: { tags: "idle", on: { prompt: "asking", note: "ready", paid: "ready" } },
     asking: { on: { approve: "ready" } },
   } }) });`;
-const shop = sharedShop({ agents: { shop: {}, gate: { chart: "gate.js" } } }, { "gate.js": gate });
+const shop = sharedShop(
+  {
+    agents: { shop: {}, gate: { chart: "gate.js" } },
+    webhooks: {
+      paid: { secretEnv: "PAID_SECRET", signature: "stripe", event: "paid", session: "{{id}}" },
+    },
+  },
+  { "gate.js": gate, ".env": "PAID_SECRET=secret-of-the-webhook" },
+);
 const withKey = (key, more = {}) => ({ "idempotency-key": key, ...more });
 const respondAsync = { prefer: "respond-async" };
 
@@ -231,6 +239,16 @@ describe("roles", () => {
       context: { secret: 1 },
     });
     expect((await desk.post(`${path}/events`, { type: "note" })).status).toBe(403);
+    // A copy of the approval would be acted on again.
+    expect((await ann.post(`${path}/fork`, {})).status).toBe(403);
+    const [prompt] = (await shop()).app.entries(path.split("/").at(-1), "prompt");
+    expect((await ann.post(`${path}/fork`, { at: prompt.seq })).status).toBe(201);
+  });
+
+  test("let no customer send the event of a webhook", async () => {
+    const { ann } = await shop();
+    const path = await newSession(ann, { agent: "gate" });
+    expect((await ann.post(`${path}/events`, { type: "paid" })).status).toBe(403);
   });
 
   test("keep undoing, forcing and metadata from a customer", async () => {

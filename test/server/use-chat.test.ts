@@ -243,6 +243,24 @@ describe("what a client posts", () => {
     ).toBe(409);
   });
 
+  test("runs once if a keyed edit is sent again after later messages, and shows a queued one", async () => {
+    const { self, name, effects } = await shop();
+    const post = (body, headers?) => self.post("/v1/ui/chat", { id: name, ...body }, headers);
+    const edit = () =>
+      post({ message: user("m", order([["charge"]])), messageId: "m" }, { "idempotency-key": "k" });
+    await post({ message: user("m", "Hello") });
+    await edit();
+    await post({ message: user("n", order([["refund"]])) });
+    await post({ message: user("o", "Anyone there?") });
+    expect((await edit()).text).toContain("charge done");
+    expect(effects()).toEqual(["charge"]);
+    const { body } = await self.get(`/v1/ui/chat/${name}`);
+    expect(body.at(-1)).toMatchObject({
+      parts: [{ text: "Anyone there?" }],
+      metadata: { queued: true },
+    });
+  });
+
   test("cannot set off a compensation without the permission to undo", async () => {
     const { ann, name, effects } = await shop();
     const message = user("m", order([["charge"]]));

@@ -84,7 +84,7 @@ test("each type is sent, with the same id after a kill, and with nothing that a 
   await expect.poll(() => receiver.taken("s")).toHaveLength(2);
   await session.cancel();
   await turn;
-  await session.prompt(callsPrompt());
+  await session.prompt(callsPrompt(["bump", { fail: true }]));
   await session.fork({ as: "copy" });
   await logos.session("copy").prompt(callsPrompt());
   await expect.poll(() => receiver.taken("copy")).toEqual(["turn.ended"]);
@@ -94,6 +94,7 @@ test("each type is sent, with the same id after a kill, and with nothing that a 
       "approval.requested send",
       "outcome.unknown send",
       "turn.failed cancelled",
+      "call.failed bump",
       "turn.ended",
     ]);
   expect(JSON.stringify(receiver.attempts)).not.toContain("confidential");

@@ -6,8 +6,10 @@ import {
   kill,
   makeCalls,
   pluginText,
+  project,
 } from "../support/project.ts";
 import { sharedSystem } from "../support/shared-system.ts";
+import { startWorld } from "../support/world.ts";
 
 // The ledger is a file outside Logos. A payment visits the world before it is written, and again afterwards.
 const bank = pluginText(`tools: {
@@ -15,14 +17,17 @@ const bank = pluginText(`tools: {
     timeoutMs: 60000,
     async run(args, ctx) {
       await visit("before", { hold: args.holdBefore }, ctx);
+      if (args.declined) throw new Error("Declined");
       fs.appendFileSync(args.ledger, ctx.key + "\\n");
       await visit("after", { hold: args.holdAfter }, ctx);
+      if (args.breaks) throw new Error("Other side closed");
       return "paid";
     },
     async reconcile(args, ctx) {
       await visit("reconcile", { hold: args.holdReconcile }, ctx);
       if (args.answer === "throw") throw new Error("The bank is down");
       if (args.answer === "nothing") return;
+      if (args.answer === "a stored answer") return ctx.call("order", args);
       return fs.readFileSync(args.ledger, "utf8").includes(ctx.key + "\\n") ? { result: "found" } : null;
     },
     compensate: (_, result, ctx) => visit("refund", { result }, ctx),
@@ -70,6 +75,20 @@ async function opened() {
   };
 }
 
+test("a run that throws is reconciled: a payment that went is its result, and a refusal stands", async () => {
+  const { session, ledger, payments, visits } = await opened();
+  const { results } = await makeCalls(
+    session,
+    ["pay", { ledger, declined: true }],
+    ["pay", { ledger, breaks: true }],
+  );
+  expect(results).toEqual([expect.stringContaining("Declined"), "found"]);
+  expect([visits(), payments().length]).toEqual([
+    ["before", "reconcile", "before", "after", "reconcile"],
+    1,
+  ]);
+});
+
 test.for(["pay", "order"])(
   "a call to %s that was killed after it took place gets its result, and can be compensated",
   async (tool) => {
@@ -115,7 +134,7 @@ test.for([true, false])(
   },
 );
 
-test.for(["throw", "nothing"])(
+test.for(["throw", "nothing", "a stored answer"])(
   "a reconcile that gives %s leaves the outcome unknown, and runs nothing again",
   async (answer) => {
     const { logos, world, ledger, payments, visits } = await opened();
@@ -123,7 +142,7 @@ test.for(["throw", "nothing"])(
     await kill((await world.run(1)).pid);
     expect(await calling).toMatchObject({
       code: "outcome_unknown",
-      message: expect.stringMatching(/reconcile failed: (The bank is down|it must return)/),
+      message: expect.stringMatching(/reconcile failed: (The bank is down|it must return|.* only read tools)/),
     });
     expect([visits(), payments()]).toEqual([["before", "reconcile", "reconcile", "reconcile"], []]);
   },
@@ -142,4 +161,20 @@ test("a call that is cancelled while it is reconciled does not run again", async
   reconciling.release();
   await logos.restart("bank");
   expect([(await turn).code, payments(), world.runs.length]).toEqual(["cancelled", [], 2]);
+});
+
+test("a call that began before its tool had a reconcile is not run again on that one's word", async () => {
+  const world = await startWorld();
+  const wire = (more) =>
+    pluginText(`tools: { wire: { run: (args, ctx) => visit("wire", args, ctx), ${more} } }`);
+  const app = project(
+    { model: callingModel, plugins: { wire: { path: "wire.js", env: world.env } } },
+    { "wire.js": wire("") },
+  );
+  const turn = makeCalls((await app.start()).session(), ["wire", { hold: true }]);
+  await world.run(1);
+  app.write("wire.js", wire("reconcile: () => null"));
+  await app.killAll();
+  expect((await turn).results).toEqual([expect.stringMatching(/may or may not/)]);
+  expect(world.runs).toHaveLength(1);
 });

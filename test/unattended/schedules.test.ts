@@ -213,3 +213,29 @@ describe("a reminder", () => {
     await app.expectVerified();
   });
 });
+
+test("listing a new schedule does not make its slots count", async () => {
+  const config = { cron: everySecond, prompt: callsPrompt() };
+  const app = project({ model: callingModel, schedules: { tick: config } });
+  const [{ next }] = await app.json("schedules");
+  await expect.poll(() => Date.now()).toBeGreaterThan(next);
+  const logos = await app.start();
+  const slots = async () => (await logos.schedules())[0].firings.map(({ slot }) => slot);
+  await expect.poll(slots).not.toEqual([]);
+  expect(Math.min(...(await slots()))).toBeGreaterThan(next);
+});
+
+test("an erasure leaves no session that the owner's schedule fires meanwhile, and a far time can become a cron", async () => {
+  const logos = await project({ model: callingModel }).start();
+  const prompt = callsPrompt();
+  await logos.createSchedule("tick", { at: "2100-01-31T09:00:00Z", owner: "zed", prompt });
+  for (const name of ["tick", "tock"])
+    await logos.createSchedule(name, { cron: everySecond, owner: "zed", prompt });
+  const firedBy = async () =>
+    new Set((await logos.sessions({ owner: "zed" })).sessions.map(({ id }) => id.slice(0, 4)));
+  await expect.poll(firedBy).toEqual(new Set(["tick", "tock"]));
+  // The erasure begins just before a slot is due.
+  await expect.poll(() => Date.now() % 1000, { interval: 1 }).toBeGreaterThan(970);
+  await logos.erase({ owner: "zed", force: true });
+  expect([await logos.schedules(), await firedBy()]).toEqual([[], new Set()]);
+});

@@ -20,7 +20,7 @@ test("each turn and failed call has one line, as text or as JSON, whatever a use
       level: "error",
       session: "s",
       owner: "ann",
-      seq: failed.seq,
+      seq: app.entries("s", "tool.call")[1].seq,
       tool: "no\nsuch\u009b",
       code: failed.error.code,
     },

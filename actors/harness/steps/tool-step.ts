@@ -291,7 +291,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { call } = made;
     const saysNothingNew =
       isTransient(late) ||
-      ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
+      ("error" in late &&
+        /^(timeout|cancelled|outcome_unknown|storage_failed|fenced)$/.test(late.error.code));
     if (saysNothingNew) return;
     const { outcome } = this.#checksResults
       ? await checkResult(this.#deps, { ...made, nth: 2 }, late)
@@ -303,6 +304,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
           call,
           request: batch.nextCallId(),
           late: true,
+          withheld: ("result" in late && "error" in outcome) || undefined,
           ...outcome,
         });
       else if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...outcome });

@@ -1,8 +1,8 @@
 // Asks a tool's `reconcile` whether an interrupted `outward` call took place. `ToolExecutor` does this when
-// the call is sent again. Its first run has ended by then, or a resend would have joined that run.
+// a run throws, and when the call is sent again. Its first run has ended by then, or a resend would have joined that run.
 import { setTimeout as sleep } from "node:timers/promises";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
-import { messageOf } from "../../../protocol/errors.ts";
+import { type Failure, messageOf } from "../../../protocol/errors.ts";
 import { isObject, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { CompiledTool } from "../compile.ts";
@@ -14,13 +14,17 @@ export async function askReconcile(
   runtime: PluginRuntime,
   tool: CompiledTool,
   incoming: IncomingCall,
+  failure?: Failure,
 ): Promise<Outcome | null> {
   const { request, cancelToken } = incoming;
   const { name, reconcileAfterMs } = tool.capability;
   try {
     if (reconcileAfterMs) await sleep(reconcileAfterMs, undefined, { signal: cancelToken.signal });
     const args = await tool.parse(request.args);
-    const asking = tool.definition.reconcile?.(args as object, toolContext(runtime, incoming));
+    const asking = tool.definition.reconcile?.(
+      args as object,
+      toolContext(runtime, { ...incoming, isReconciling: true }),
+    );
     const found: unknown = await cancelToken.race(Promise.resolve(asking));
     // A function that forgets to return must not have the call run again.
     if (found === null) return null;
@@ -30,10 +34,9 @@ export async function askReconcile(
   } catch (thrown) {
     if (!cancelToken.reason) logStack(`${name}'s reconcile`, request.id, thrown);
     const cause = messageOf(cancelToken.reason ?? thrown).replace(/\.$/, "");
+    const how = failure ? `threw (${failure.message})` : "was interrupted";
     return {
-      error: outcomeUnknown(
-        `The call to ${name} was interrupted, and its reconcile failed: ${cause}.`,
-      ),
+      error: outcomeUnknown(`The call to ${name} ${how}, and its reconcile failed: ${cause}.`),
     };
   }
 }

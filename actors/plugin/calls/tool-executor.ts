@@ -78,7 +78,7 @@ export class ToolExecutor {
     const unrecorded = this.#unrecorded.get(id);
     if (unrecorded) return this.#finish(unrecorded.entry, unrecorded.outcome);
 
-    const { stage, argsDigest } = journal.state.retained(id);
+    const { stage, argsDigest, reconciles } = journal.state.retained(id);
     if (stage && argsDigest !== digestOfArgs(request)) {
       const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
       return { error: outcomeUnknown(why) };
@@ -87,7 +87,8 @@ export class ToolExecutor {
     // A call that this process is still running never gets here: `RunningCalls` joins its resends.
     if (stage === "started") {
       const tool = this.#runtime.plugin.tools.get(name);
-      return tool?.definition.reconcile
+      // A run by an earlier version with no `reconcile` may have left nothing that this one can find.
+      return reconciles && tool?.definition.reconcile
         ? this.#reconcile(tool, incoming)
         : { error: outcomeUnknown(diedDuring(name)) };
     }
@@ -265,12 +266,23 @@ export class ToolExecutor {
   async #runOutwardOrIdempotent(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
     if (tool.capability.effect === "outward") {
-      await this.#runtime.journal.record({ type: "started", ...callInfoOf(tool, incoming) });
+      await this.#runtime.journal.record({
+        type: "started",
+        ...callInfoOf(tool, incoming),
+        reconciles: tool.definition.reconcile && true,
+      });
     }
     const { outcome } = await this.#invoke(tool, incoming, args);
+    if (!tool.definition.reconcile || "result" in outcome)
+      return this.#finishOutward(tool, incoming, outcome);
     // A call in doubt is left unfinished, so that its caller's next attempt has it reconciled.
-    if (tool.definition.reconcile && hasErrorCode(outcome, "outcome_unknown")) return outcome;
-    return this.#finishOutward(tool, incoming, outcome);
+    if (hasErrorCode(outcome, "outcome_unknown")) return outcome;
+    if (incoming.cancelToken.reason) return this.#finishOutward(tool, incoming, outcome);
+    // A throw does not show that nothing took place: the connection may have broken after the request.
+    incoming.onProgress(reconcilingReport);
+    const found = await askReconcile(this.#runtime, tool, incoming, outcome.error);
+    if (!found) return this.#finishOutward(tool, incoming, outcome);
+    return "result" in found ? this.#finishOutward(tool, incoming, found, true) : found;
   }
 
   /** The outcome is kept in memory until it is committed, since the call cannot simply run again. */

@@ -29,6 +29,8 @@ const { seconds, seed, cluster, without } = new Command("soak:unattended")
   .parse()
   .opts<{ seconds: number; seed: number; cluster?: boolean; without?: string }>();
 
+/** By default a machine stops if its supervisor is away for 4 s, and on busy cores a start can take longer. */
+const silenceMs = 15_000;
 const cutEveryMs = 90_000;
 const cutForMs = 30_000;
 /** What is not paid or notified this long after the last kill counts as lost. */
@@ -96,7 +98,7 @@ const nats = cluster ? await natsServer() : undefined;
 const machines = new Map<string, Machine>();
 for (const name of nats ? ["a", "b"] : ["a"]) {
   const proxy = nats && (await natsProxy([nats]));
-  const joining = proxy && { nats: proxy.urls, machine: name };
+  const joining = proxy && { nats: proxy.urls, machine: name, silenceMs };
   machines.set(
     name,
     new Machine(join(folder, name), { ...config, cluster: joining }, secret, proxy),

@@ -1,8 +1,10 @@
 // The rows of a conversation, and what each entry makes of one. `Conversation` keeps them in order, and
 // the page draws them. A row is never changed in place, since its earlier versions show the past.
+
 import type { Ruling } from "../../../protocol/hooks.ts";
 import type { Effect } from "../../../protocol/messages.ts";
 import type { DecisionEntry, VerdictEntry } from "../../../store/session/calls/verdicts.ts";
+import { hasHappened } from "../../../store/session/calls/verdicts.ts";
 import type { FileInfo } from "../../../store/session/conversation/files.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
 import type { Usage } from "../../../store/session/usage.ts";
@@ -200,7 +202,7 @@ function reviseCall(item: ItemOf<"call">, entry: SessionEntry, ended: Ended): It
         unknown: { reason: entry.error.message.replace(/ The call may or may not.*/s, "") },
       };
     case "outcome.settled": {
-      const settled = { happened: "result" in entry, by: entry.by, late: entry.late };
+      const settled = { happened: hasHappened(entry), by: entry.by, late: entry.late };
       return { ...item, unknown: { reason: item.unknown?.reason ?? "", settled } };
     }
     case "tool.sent":

@@ -2,6 +2,7 @@
 // keys, and the server has no memory, so both are found again from what the sessions have recorded.
 // A turn's key is `FINGERPRINT.BODY.TAG`: the user's messages so far, the request's body, and either the
 // `Idempotency-Key` or the number of earlier prompts.
+
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { Session } from "../../api/types.ts";
@@ -9,6 +10,7 @@ import { Refusal } from "../../http/problem.ts";
 import { type Conversation, type Exchange, readConversation } from "../chat/conversation.ts";
 import type { RequestContext } from "../route.ts";
 import { createSession, digestOf, findOwn, sessionNamed } from "../sessions/access.ts";
+import { forkAsCaller } from "../sessions/guarded-events.ts";
 import type { Completion } from "./request.ts";
 
 /** `replaces` is the exchange to take back first, for a regenerate or an edit. */
@@ -80,7 +82,10 @@ export class Placer {
     // A history that goes back is a new branch. Nothing says that the old one is unwanted, so it is not undone.
     const id = this.#prefix + (this.#keyTag ?? uniqueId().slice(0, 20));
     const session = best?.next
-      ? await best.candidate.session.fork({ at: best.previous.end?.seq, as: id })
+      ? await forkAsCaller(this.#context, best.candidate.session, {
+          at: best.previous.end?.seq,
+          as: id,
+        })
       : await createSession(this.#context, { id, agent: this.#agent });
     return this.#nextTurnIn({
       session,

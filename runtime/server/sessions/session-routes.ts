@@ -10,6 +10,7 @@ import { Refusal, withoutInternals } from "../../http/problem.ts";
 import { json, noContent, type RequestContext, route } from "../route.ts";
 import { createSession, digestOf, findOwn, idOfName, reachSession } from "./access.ts";
 import { disclosedInfo } from "./disclosure.ts";
+import { forkAsCaller } from "./guarded-events.ts";
 import { jsonObject, line, position, queryFlag, queryNumber, sessionInfo } from "./schemas.ts";
 
 const name = line(256).describe(
@@ -140,7 +141,7 @@ const fork = route({
     const { session } = await reachSession(context, "change");
     const { at, as: given = key && nameOfKey(key) } = context.body;
     const as = given === undefined ? undefined : idOfName((await session.info()).owner, given);
-    const copy = await session.fork({ at, as }).catch(async (error) => {
+    const copy = await forkAsCaller(context, session, { at, as }).catch(async (error) => {
       const earlier =
         as && hasCode(error, "bad_usage") && (await logos.openSession(as).catch(() => undefined));
       if (!earlier) throw error;

@@ -9,6 +9,7 @@ import { json, type RequestContext, route } from "../route.ts";
 import { reachSession } from "./access.ts";
 import { assertMayApprove, recordDecision } from "./decisions.ts";
 import { disclosedSnapshot } from "./disclosure.ts";
+import { isWebhookEvent } from "./guarded-events.ts";
 import {
   jsonObject,
   line,
@@ -84,6 +85,8 @@ const send = route({
     const isApproval = context.config.approvalEvents.includes(event.type);
     const reached = await reachSession(context, isApproval ? "review" : "change");
     if (isApproval) assertMayApprove(principal, reached);
+    if (isWebhookEvent(context, event.type))
+      assertMay(principal, "operate", "send a webhook's event");
     const { session } = reached;
     if (prefersAsync(context))
       return accepted(await allowance.withTurn(session.id, () => session.submit(event, { key })));

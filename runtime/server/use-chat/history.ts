@@ -37,7 +37,8 @@ export async function readHistory(
   for await (const event of session.events({ after, follow: false })) {
     if (event.seq > position) break;
     const { seq } = event;
-    const builder = builders.find(({ exchange }) =>
+    // A queued message lies within the exchange that it waits behind, so it is looked for first.
+    const builder = builders.findLast(({ exchange }) =>
       exchange.kind === "queued" ? exchange.seq === seq : isWithin(exchange, seq),
     );
     builder?.take(disclosedEvent(event, principal));

@@ -57,6 +57,19 @@ export async function reviseMessage(
   const isSame =
     latest && messageIdOf(latest.key) === message.id && latest.key.endsWith(`.${digest}`);
   if (isSame && (isUnique || !latest.end)) return latest;
+  // Only an edit with no key can be meant again: a user may go back to earlier words.
+  const mayRecur = !isUnique || (trigger === "submit-message" && context.key === undefined);
+  const earlierKey = [...usedKeys].find(
+    (key) => messageIdOf(key) === message.id && key.endsWith(`.${digest}`),
+  );
+  if (earlierKey && !mayRecur) {
+    const earlier = [...exchanges, ...queued].find(({ key }) => key === earlierKey);
+    if (earlier) return earlier;
+    throw new Refusal(
+      "conflict",
+      "That request has already run, and its turn has been replaced since.",
+    );
+  }
 
   // With no such exchange, the first request never arrived, or a server died just after its rewind.
   const replaced = [...exchanges, ...queued].findLast(({ key }) => messageIdOf(key) === message.id);

@@ -55,7 +55,13 @@ export type OutcomeSettled = {
   request: string;
   by?: string;
   late?: true;
+  /** The call took effect, though a hook has replaced its late result by an error. */
+  withheld?: true;
 } & Outcome;
+
+export function hasHappened(settled: OutcomeSettled): boolean {
+  return "result" in settled || !!settled.withheld;
+}
 
 /** A call whose outcome stayed unknown: its tool, and a digest of its arguments. */
 export type Doubt = [tool: string, argsDigest: string];
