@@ -20,7 +20,7 @@ export async function createSchedule(
   options: ScheduleOptions,
 ): Promise<void> {
   const [{ schedule, scheduleName }, { validateConfig }] = await Promise.all([
-    import("../config/schedules.ts"),
+    import("../config/unattended/schedules.ts"),
     import("../config/validate.ts"),
   ]);
   const given =

@@ -17,8 +17,8 @@ import type { SessionState } from "../../store/session/state.ts";
 import { summaryOf } from "../../store/session/summary.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { SessionInfo, SessionListOptions, SessionPage } from "../api/types.ts";
-import { pendingIn } from "./approvals.ts";
-import { unsettledIn } from "./settlements.ts";
+import { pendingIn } from "./decisions/approvals.ts";
+import { unsettledIn } from "./decisions/settlements.ts";
 
 const defaultLimit = 50;
 const maxLimit = 1000;

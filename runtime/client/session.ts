@@ -41,13 +41,13 @@ import type {
   UnsettledCall,
 } from "../api/types.ts";
 import type { SessionEvent } from "../render/events.ts";
-import { pendingIn, sendDecision } from "./approvals.ts";
 import type { Client } from "./client.ts";
+import { pendingIn, sendDecision } from "./decisions/approvals.ts";
+import { sendSettlement, unsettledIn } from "./decisions/settlements.ts";
 import { recordedUnder } from "./interrupted-request.ts";
 import { promptOfParts, readPromptFiles, textPrompt } from "./prompt-parts.ts";
 import { eventsOf } from "./session-events.ts";
 import { infoOfSession } from "./session-list.ts";
-import { sendSettlement, unsettledIn } from "./settlements.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 import { type RewindArgs, rewindRequestOf, type UndoArgs, undoRequestOf } from "./undo-requests.ts";

@@ -14,10 +14,11 @@ import { agentsIn, checkAgentNames } from "./agents.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp/mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
-import { notificationsIn } from "./notifications.ts";
 import { checkPrices, ownerBudget } from "./owner-budget.ts";
-import { schedule, scheduleName } from "./schedules.ts";
 import { type ServerConfig, serverIn } from "./server.ts";
+import { notificationsIn } from "./unattended/notifications.ts";
+import { schedule, scheduleName } from "./unattended/schedules.ts";
+import { type Webhooks, webhooks, withSecrets } from "./unattended/webhooks.ts";
 import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";
 import {
   type ConfigContext,
@@ -35,7 +36,6 @@ import {
   stringLike,
 } from "./values.ts";
 import { type ConfigOrigin, expand, variablesIn } from "./variables.ts";
-import { type Webhooks, webhooks, withSecrets } from "./webhooks.ts";
 
 const toolName = z.string().regex(toolNamePattern, "it cannot name a tool");
 

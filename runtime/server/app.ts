@@ -6,7 +6,7 @@ import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { checkRequestKey } from "../../protocol/names.ts";
 import type { Logos } from "../api/types.ts";
 import type { HandlerConfig } from "../config/server.ts";
-import type { Webhooks } from "../config/webhooks.ts";
+import type { Webhooks } from "../config/unattended/webhooks.ts";
 import {
   Authenticator,
   type AuthSettings,

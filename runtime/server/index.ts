@@ -6,8 +6,8 @@ import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Logos } from "../api/types.ts";
 import { checkRoleNames, defaultDrainMs, handlerKeysIn } from "../config/server.ts";
+import { webhooks, withSecrets } from "../config/unattended/webhooks.ts";
 import { validateConfig } from "../config/validate.ts";
-import { webhooks, withSecrets } from "../config/webhooks.ts";
 import { App } from "./app.ts";
 import type { Handler, HandlerOptions } from "./types.ts";
 

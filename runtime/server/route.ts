@@ -2,7 +2,7 @@
 import type { z } from "zod";
 import type { Logos } from "../api/types.ts";
 import type { HandlerConfig, Permission } from "../config/server.ts";
-import type { Webhooks } from "../config/webhooks.ts";
+import type { Webhooks } from "../config/unattended/webhooks.ts";
 import type { Principal } from "../http/auth/authenticator.ts";
 import type { EventStreamOptions } from "../http/event-stream.ts";
 import { type Problem, Refusal } from "../http/problem.ts";

@@ -11,11 +11,11 @@ import type { Decision } from "../../store/session/calls/verdicts.ts";
 import { searchToolName } from "../../store/session/conversation/tool-search.ts";
 import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
 import type { PromptInput } from "../api/types.ts";
-import { pendingIn } from "../client/approvals.ts";
 import type { Client } from "../client/client.ts";
 import { ensureSession } from "../client/create-session.ts";
+import { pendingIn } from "../client/decisions/approvals.ts";
+import { unsettledIn } from "../client/decisions/settlements.ts";
 import { ClientSession } from "../client/session.ts";
-import { unsettledIn } from "../client/settlements.ts";
 import type { Step } from "./step.ts";
 import { type SessionTimer, type SessionTrace, timerName } from "./trace.ts";
 

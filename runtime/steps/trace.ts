@@ -14,9 +14,9 @@ import type { SessionEntry, ToolCall, UndoReport } from "../../store/session/ent
 import { needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
-import { pendingIn } from "../client/approvals.ts";
+import { pendingIn } from "../client/decisions/approvals.ts";
+import { unsettledIn } from "../client/decisions/settlements.ts";
 import { willSubAgentMove } from "../client/session-wait.ts";
-import { unsettledIn } from "../client/settlements.ts";
 import { activeStates, type CoverageRecorder } from "./coverage.ts";
 import type { PlayedSession } from "./played-session.ts";
 

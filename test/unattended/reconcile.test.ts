@@ -142,7 +142,9 @@ test.for(["throw", "nothing", "a stored answer"])(
     await kill((await world.run(1)).pid);
     expect(await calling).toMatchObject({
       code: "outcome_unknown",
-      message: expect.stringMatching(/reconcile failed: (The bank is down|it must return|.* only read tools)/),
+      message: expect.stringMatching(
+        /reconcile failed: (The bank is down|it must return|.* only read tools)/,
+      ),
     });
     expect([visits(), payments()]).toEqual([["before", "reconcile", "reconcile", "reconcile"], []]);
   },

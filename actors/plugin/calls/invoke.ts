@@ -12,6 +12,7 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import type { Patch } from "../../../store/chart/patch.ts";
 import { isThenable } from "../../input-schema/compile.ts";
 import type { CompiledTool } from "../compile.ts";
+import type { IncomingCall } from "../context.ts";
 import type { ToolContext } from "../definition.ts";
 import { type StateDraft, stateRule } from "../state/state.ts";
 import { logStack } from "./stack-log.ts";
@@ -91,4 +92,24 @@ function toolFailure({ capability }: CompiledTool, thrown: unknown): Failure {
     thrown instanceof TypeError && /read.only|not extensible|Cannot delete/.test(message);
   const hint = frozen && capability.effect !== "state" ? ` (${stateRule})` : "";
   return { code: "tool_failed", message: `${capability.name} failed: ${message}${hint}` };
+}
+
+export function parseArgs(tool: CompiledTool, { request, cancelToken }: IncomingCall): unknown {
+  const unlessCancelled = (args: unknown): unknown => {
+    cancelToken.throwIfAborted();
+    return args;
+  };
+  // A schema's refinements and transforms are the author's code, and may throw.
+  const blameTool = (thrown: unknown): never => {
+    if (thrown instanceof LogosError) throw thrown;
+    const message = `The input schema of ${request.name} threw: ${messageOf(thrown)}`;
+    throw new LogosError("tool_failed", message);
+  };
+  let args: unknown;
+  try {
+    args = tool.parse(request.args);
+  } catch (thrown) {
+    blameTool(thrown);
+  }
+  return isThenable(args) ? args.then(unlessCancelled, blameTool) : unlessCancelled(args);
 }

@@ -2,6 +2,7 @@
 // a run throws, and when the call is sent again. Its first run has ended by then, or a resend would have joined that run.
 import { setTimeout as sleep } from "node:timers/promises";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
+import { reconcilingReport } from "../../../protocol/calls/queue-report.ts";
 import { type Failure, messageOf } from "../../../protocol/errors.ts";
 import { isObject, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
@@ -18,6 +19,7 @@ export async function askReconcile(
 ): Promise<Outcome | null> {
   const { request, cancelToken } = incoming;
   const { name, reconcileAfterMs } = tool.capability;
+  incoming.onProgress(reconcilingReport);
   try {
     if (reconcileAfterMs) await sleep(reconcileAfterMs, undefined, { signal: cancelToken.signal });
     const args = await tool.parse(request.args);

@@ -9,22 +9,17 @@
 //   outward       Once `started` is committed, the call never runs again, and gets `outcome_unknown`.
 //                 If its tool has `reconcile`, that is asked first, and may find that the call never took place.
 
-import { createHash } from "node:crypto";
-import type { Request } from "../../../protocol/bus/bus.ts";
-import { originOf } from "../../../protocol/call-id.ts";
 import { diedDuring, hasErrorCode, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
-import { reconcilingReport } from "../../../protocol/calls/queue-report.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
 import { isHookName } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { Patch } from "../../../store/chart/patch.ts";
-import type { CallInfo, Fingerprints, Finished } from "../../../store/plugin/entries.ts";
+import type { Fingerprints, Finished } from "../../../store/plugin/entries.ts";
 import { everyToolKey, stateKey } from "../../../store/plugin/keys.ts";
 import { type ChunkedJson, isChunked, plainOf } from "../../../store/state/chunked.ts";
 import { Draft } from "../../../store/state/draft.ts";
 import { viewOf } from "../../../store/state/view.ts";
-import { isThenable } from "../../input-schema/compile.ts";
 import type { CompiledTool } from "../compile.ts";
 import {
   changeOf,
@@ -38,8 +33,9 @@ import { runsAlone } from "../definition.ts";
 import { BasisOutdated, type RecordConditions, type StateVersion } from "../pending-records.ts";
 import { ChartDraft, type StateDraft } from "../state/state.ts";
 import { type AnchorRollback, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
+import { callInfoOf, digestOfArgs, finishedEntry } from "./call-entries.ts";
 import { CallQueue, withKeys } from "./call-queue.ts";
-import { explainThrow, invoke } from "./invoke.ts";
+import { explainThrow, invoke, parseArgs } from "./invoke.ts";
 import { askReconcile } from "./reconcile.ts";
 
 type DraftRun = { outcome: Outcome; patch: Patch[]; draft: StateDraft };
@@ -110,7 +106,6 @@ export class ToolExecutor {
   async #reconcile(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome | null> {
     const { journal } = this.#runtime;
     const scope = scopeOf(this.#runtime, incoming.request);
-    incoming.onProgress(reconcilingReport);
     const outcome = await journal.withState(scope, () =>
       askReconcile(this.#runtime, tool, incoming),
     );
@@ -152,7 +147,7 @@ export class ToolExecutor {
   }
 
   async #read(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
-    const args = await parse(tool, incoming);
+    const args = await parseArgs(tool, incoming);
     let shown: { state: ChunkedJson; view: Json } | undefined;
     const ctx = toolContext(this.#runtime, incoming, undefined, (state) => {
       if (!isChunked(state) || this.#cloningTools.has(tool)) return plainOf(state);
@@ -205,7 +200,7 @@ export class ToolExecutor {
     const { plugin, journal, locks } = this.#runtime;
     const scope = scopeOf(this.#runtime, incoming.request);
     const { finished, basis } = await withKeys(locks, [stateKey(scope)], incoming, async () => {
-      const args = await parse(tool, incoming);
+      const args = await parseArgs(tool, incoming);
       if (isRerun) await journal.settled();
       const basis = journal.latestVersion(scope);
       const ran = await this.#runOnDraft(tool, incoming, args, basis);
@@ -264,7 +259,7 @@ export class ToolExecutor {
 
   /** An `outward` call commits `started` before it runs, which is what makes it at-most-once. */
   async #runOutwardOrIdempotent(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
-    const args = await parse(tool, incoming);
+    const args = await parseArgs(tool, incoming);
     if (tool.capability.effect === "outward") {
       await this.#runtime.journal.record({
         type: "started",
@@ -279,7 +274,6 @@ export class ToolExecutor {
     if (hasErrorCode(outcome, "outcome_unknown")) return outcome;
     if (incoming.cancelToken.reason) return this.#finishOutward(tool, incoming, outcome);
     // A throw does not show that nothing took place: the connection may have broken after the request.
-    incoming.onProgress(reconcilingReport);
     const found = await askReconcile(this.#runtime, tool, incoming, outcome.error);
     if (!found) return this.#finishOutward(tool, incoming, outcome);
     return "result" in found ? this.#finishOutward(tool, incoming, found, true) : found;
@@ -303,7 +297,7 @@ export class ToolExecutor {
 
   async #changeReversibly(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const { request, cancelToken } = incoming;
-    const args = await parse(tool, incoming);
+    const args = await parseArgs(tool, incoming);
     try {
       const known = runsAlone in tool.definition ? undefined : await keysOf(tool, args);
       return await withKeys(this.#runtime.locks, known ?? [everyToolKey], incoming, async () => {
@@ -396,43 +390,4 @@ export class ToolExecutor {
     this.#unrecorded.delete(entry.call);
     return outcome;
   }
-}
-
-function parse(tool: CompiledTool, { request, cancelToken }: IncomingCall): unknown {
-  const unlessCancelled = (args: unknown): unknown => {
-    cancelToken.throwIfAborted();
-    return args;
-  };
-  // A schema's refinements and transforms are the author's code, and may throw.
-  const blameTool = (thrown: unknown): never => {
-    if (thrown instanceof LogosError) throw thrown;
-    const message = `The input schema of ${request.name} threw: ${messageOf(thrown)}`;
-    throw new LogosError("tool_failed", message);
-  };
-  let args: unknown;
-  try {
-    args = tool.parse(request.args);
-  } catch (thrown) {
-    blameTool(thrown);
-  }
-  return isThenable(args) ? args.then(unlessCancelled, blameTool) : unlessCancelled(args);
-}
-
-function callInfoOf({ capability: { effect } }: CompiledTool, { request }: IncomingCall): CallInfo {
-  const { id, name, session, owner } = request;
-  return { call: id, tool: name, effect, session, owner, argsDigest: digestOfArgs(request) };
-}
-
-function finishedEntry(tool: CompiledTool, incoming: IncomingCall, outcome: Outcome): Finished {
-  return {
-    type: "finished",
-    ...callInfoOf(tool, incoming),
-    failed: "error" in outcome || undefined,
-  };
-}
-
-/** Hashes a nested call's arguments, which could differ when the tool that made it runs again. */
-function digestOfArgs({ id, args }: Request): string | undefined {
-  if (originOf(id).depth === 0) return undefined;
-  return createHash("sha256").update(JSON.stringify(args)).digest("hex").slice(0, 16);
 }

@@ -9,8 +9,8 @@ import { listSummaries } from "../../../store/session/listing.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { PendingCall, UnsettledCall } from "../../api/types.ts";
-import { pendingIn } from "../../client/approvals.ts";
-import { unsettledIn } from "../../client/settlements.ts";
+import { pendingIn } from "../../client/decisions/approvals.ts";
+import { unsettledIn } from "../../client/decisions/settlements.ts";
 import { oneLine, printErr, printJson, printTable, utc } from "../output.ts";
 import { type CommonOptions, transcriptOf, warnIfElsewhere } from "../project.ts";
 

@@ -1,8 +1,8 @@
 // Some events are not an owner's to send: those that count as approvals, and those that a webhook sends. This
 // guards the sending of them, and their copying by a fork, which would have the chart act on them again.
 import type { Session } from "../../api/types.ts";
-import type { SessionEvent } from "../../render/events.ts";
 import { assertMay } from "../../http/auth/authenticator.ts";
+import type { SessionEvent } from "../../render/events.ts";
 import type { RequestContext } from "../route.ts";
 
 export function isWebhookEvent({ config }: RequestContext, type: string): boolean {

@@ -6,7 +6,7 @@ import { isObject, type JsonObject } from "../../../protocol/json.ts";
 import { streamNamePattern } from "../../../protocol/names.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
 import type { Logos, Session } from "../../api/types.ts";
-import type { Webhook, Webhooks } from "../../config/webhooks.ts";
+import type { Webhook, Webhooks } from "../../config/unattended/webhooks.ts";
 import { readBody } from "../../http/body.ts";
 import { Refusal } from "../../http/problem.ts";
 import { json, type Route, route } from "../route.ts";

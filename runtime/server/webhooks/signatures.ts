@@ -4,7 +4,7 @@ import { Webhook as StandardWebhook } from "standardwebhooks";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import { isSameSecret } from "../../../protocol/wire/listener.ts";
-import type { Webhook } from "../../config/webhooks.ts";
+import type { Webhook } from "../../config/unattended/webhooks.ts";
 import { Refusal } from "../../http/problem.ts";
 
 /** `id` is the same for every attempt at one delivery. `kind` is what a header says that it is about. */

@@ -1,8 +1,8 @@
 // The schema of the config's `webhooks`, which `logos serve` and `createHandler` take.
 import { z } from "zod";
-import { LogosError } from "../../protocol/errors.ts";
-import { count, profileKeys, variable } from "./values.ts";
-import type { Variables } from "./variables.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { count, profileKeys, variable } from "../values.ts";
+import type { Variables } from "../variables.ts";
 
 const mebibyte = 1024 * 1024;
 

@@ -1,10 +1,10 @@
 // The schema of a schedule, for the config's `schedules` and for `logos.createSchedule`.
 import { z } from "zod";
-import { messageOf } from "../../protocol/errors.ts";
-import { streamNamePattern, streamNameRule } from "../../protocol/names.ts";
-import type { ScheduleDefinition } from "../../store/system/schedules.ts";
-import { slotAfter } from "../../supervision/schedules/slots.ts";
-import { count, profileKeys } from "./values.ts";
+import { messageOf } from "../../../protocol/errors.ts";
+import { streamNamePattern, streamNameRule } from "../../../protocol/names.ts";
+import type { ScheduleDefinition } from "../../../store/system/schedules.ts";
+import { slotAfter } from "../../../supervision/schedules/slots.ts";
+import { count, profileKeys } from "../values.ts";
 
 /** A new session's id is the name and then the slot's time, and must fit in 64 characters. */
 export const scheduleName = z

@@ -1,7 +1,7 @@
 // The schema of the config's `notifications`.
 import { z } from "zod";
-import { notificationTypes } from "../../actors/notifications/settings.ts";
-import { type ConfigContext, expanded, variable } from "./values.ts";
+import { notificationTypes } from "../../../actors/notifications/settings.ts";
+import { type ConfigContext, expanded, variable } from "../values.ts";
 
 const httpUrl = z
   .url({

@@ -1,16 +1,16 @@
 import { userInfo } from "node:os";
-import type { SessionArgs } from "../../actors/harness/requests.ts";
-import { hasCode, LogosError, prefixed, toError } from "../../protocol/errors.ts";
-import { isObject, toJson } from "../../protocol/json.ts";
-import { checkLine } from "../../protocol/names.ts";
-import { sendableTo } from "../../store/chart/persisted-chart.ts";
-import type { AwaitingCall } from "../../store/session/calls/gates.ts";
-import type { Decision } from "../../store/session/calls/verdicts.ts";
-import { turnCancelled } from "../../store/session/requests/turn.ts";
-import type { SessionState } from "../../store/session/state.ts";
-import { SessionTree } from "../../store/session/tree.ts";
-import type { DecisionOptions, PendingCall } from "../api/types.ts";
-import type { Client } from "./client.ts";
+import type { SessionArgs } from "../../../actors/harness/requests.ts";
+import { hasCode, LogosError, prefixed, toError } from "../../../protocol/errors.ts";
+import { isObject, toJson } from "../../../protocol/json.ts";
+import { checkLine } from "../../../protocol/names.ts";
+import { sendableTo } from "../../../store/chart/persisted-chart.ts";
+import type { AwaitingCall } from "../../../store/session/calls/gates.ts";
+import type { Decision } from "../../../store/session/calls/verdicts.ts";
+import { turnCancelled } from "../../../store/session/requests/turn.ts";
+import type { SessionState } from "../../../store/session/state.ts";
+import { SessionTree } from "../../../store/session/tree.ts";
+import type { DecisionOptions, PendingCall } from "../../api/types.ts";
+import type { Client } from "../client.ts";
 
 type PendingEntry = AwaitingCall;
 

@@ -1,12 +1,12 @@
 // Lists the calls whose outcomes are unknown, and sends a person's word on one to the session that made it.
-import type { SessionArgs } from "../../actors/harness/requests.ts";
-import { LogosError } from "../../protocol/errors.ts";
-import { toJson } from "../../protocol/json.ts";
-import type { SessionState } from "../../store/session/state.ts";
-import { SessionTree } from "../../store/session/tree.ts";
-import type { SettleOptions, UnsettledCall } from "../api/types.ts";
+import type { SessionArgs } from "../../../actors/harness/requests.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { toJson } from "../../../protocol/json.ts";
+import type { SessionState } from "../../../store/session/state.ts";
+import { SessionTree } from "../../../store/session/tree.ts";
+import type { SettleOptions, UnsettledCall } from "../../api/types.ts";
+import type { Client } from "../client.ts";
 import { checkDecider, userName } from "./approvals.ts";
-import type { Client } from "./client.ts";
 
 /** `sessions` are a session and then its sub-agents. The arguments are those that the tool was given. */
 export function unsettledIn(sessions: SessionState[]): UnsettledCall[] {
