@@ -4,8 +4,8 @@ const outcomeMutants = [
   {
     name: "an interrupted call that runs again with no reconcile",
     file: "actors/plugin/calls/reconcile.ts",
-    from: "tool.definition.reconcile?.(args as object, toolContext(runtime, incoming))",
-    to: "null",
+    from: "const asking = tool.definition.reconcile?.(",
+    to: "const asking = ((..._: unknown[]) => null)(",
   },
   {
     name: "a reconcile that is asked while the first run lives",
