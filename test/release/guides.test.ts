@@ -90,6 +90,7 @@ test("all the TypeScript and JavaScript in the manual is in whole files, which c
     "@types/node",
     "@ai-sdk/anthropic",
     "@ai-sdk/react",
+    "@opentelemetry/api",
     "ai",
     "openai",
   );
