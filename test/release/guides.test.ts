@@ -74,7 +74,7 @@ function open(page, { example, config, files, env } = {}) {
 
 function link(app, ...packages) {
   mkdirSync(app.path("node_modules/@ai-sdk"), { recursive: true });
-  mkdirSync(app.path("node_modules/@types"));
+  for (const scope of ["@types", "@opentelemetry"]) mkdirSync(app.path(`node_modules/${scope}`));
   symlinkSync(root, app.path("node_modules/logos-harness"));
   for (const name of packages)
     symlinkSync(join(root, "node_modules", name), app.path(`node_modules/${name}`));
