@@ -32,7 +32,7 @@ export function killIn(home: Home, target: string, below: Draw): boolean {
   try {
     return !!chosen && process.kill(chosen.pid, "SIGKILL");
   } catch {
-    // It has ended meanwhile.
+    // The process has ended since it was chosen.
     return false;
   }
 }

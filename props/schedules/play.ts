@@ -131,7 +131,7 @@ class Player {
       scheduler.isServing = true;
       scheduler.review();
     };
-    // It begins at about the time when the old leader next reads the clock, so that they race.
+    // The new leader begins at about the time when the old one next reads the clock, so that they race.
     machine.schedule(process, 5000 * machine.random() ** 2, () => void lead());
     return process;
   }

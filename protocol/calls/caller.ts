@@ -117,7 +117,7 @@ export class Caller {
   }
 }
 
-/** One more attempt may be spent on waiting for a run that has timed out, and the next then reconciles it. */
+/** How often a call in doubt is sent again. The first time may only wait for a run that has timed out, so it takes two. */
 const maxReconcilingAttempts = 2;
 
 async function runReconciling(first: OutgoingCall): Promise<Outcome> {

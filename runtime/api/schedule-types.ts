@@ -12,7 +12,7 @@ export interface ScheduleOptions {
   prompt: string;
   /** The session that all firings share. By default each has a new one. */
   session?: string;
-  /** These four are what its sessions are created with, as for `createSession`. */
+  /** The schedule's sessions are created with this `agent`, `owner`, `metadata` and `tools`, as by `createSession`. */
   agent?: string;
   owner?: string;
   metadata?: JsonObject;
@@ -46,7 +46,7 @@ export type FiringInfo = {
   /** The key of its turn. */
   key?: string;
   error?: string;
-  /** It was run by hand. */
+  /** The firing was started by `run`, and not by a slot. */
   manual?: true;
 };
 

@@ -10,8 +10,13 @@ const pollMs = 200;
 const maxLineChars = 1200;
 
 /** Returns a function that returns the lines which have been written since it was last called. */
-export function readerOfTurnLog(home: string, json: boolean): () => string[] {
+export function readerOfTurnLog(
+  home: string,
+  json: boolean,
+  { fromEnd = false } = {},
+): () => string[] {
   const readNew = readerOfLog(new Logs(home).filesOf(turnLogId));
+  if (fromEnd) readNew();
   let unfinished = "";
   return () => {
     const lines = (unfinished + readNew()).split("\n");
@@ -31,11 +36,10 @@ export function followTurnLog(
   json: boolean,
   print: (line: string) => void,
 ): () => void {
-  const readNew = readerOfTurnLog(home, json);
+  const readNew = readerOfTurnLog(home, json, { fromEnd: true });
   const printNew = (): void => {
     for (const line of readNew()) print(line);
   };
-  readNew();
   const timer = setInterval(printNew, pollMs).unref();
   return () => {
     clearInterval(timer);
